@@ -1,0 +1,69 @@
+//! Names of the CloudEvents attributes that an envelope keeps beside its fixed fields.
+//!
+//! They are stored and sent, so none can be renamed. Users' headers may not start with
+//! [`PREFIX`], which leaves room for more.
+
+/// The start of every name that ferrybox defines.
+pub const PREFIX: &str = "ferry";
+
+/// The payload's media type; absent for `application/json`.
+pub const CONTENT_TYPE: &str = "datacontenttype";
+/// The event's version; absent for version 1.
+pub const VERSION: &str = "dataversion";
+/// W3C trace context.
+pub const TRACE_PARENT: &str = "traceparent";
+/// W3C trace state.
+pub const TRACE_STATE: &str = "tracestate";
+/// Where to send the message. Stored, but never on the wire.
+pub const DESTINATION: &str = "ferrydestination";
+/// An id that was not a UUID. On the wire it takes the place of `id`.
+pub const FOREIGN_ID: &str = "ferryforeignid";
+/// Present on a command.
+pub const COMMAND: &str = "ferrycommand";
+/// The type that a waiting requester listens to.
+pub const REPLY_TO: &str = "ferryreplyto";
+/// On a reply, why the command's handler gave up.
+pub const REPLY_ERROR: &str = "ferryreplyerror";
+/// Sensitive payload fields, joined by commas.
+pub const MASKED: &str = "ferrymasked";
+/// When a delayed or recurring message was due, in RFC 3339.
+pub const DUE: &str = "ferrydue";
+/// The schedule that produced the message.
+pub const SCHEDULE: &str = "ferryschedule";
+/// That schedule's expression.
+pub const CRON: &str = "ferrycron";
+/// That schedule's own retry policy, as JSON.
+pub const RETRY: &str = "ferryretry";
+/// The one subscription that a replayed message is for.
+pub const REPLAY_FOR: &str = "ferryreplayfor";
+/// Unique to one replay, so that a broker does not drop it as a duplicate.
+pub const REPLAY: &str = "ferryreplay";
+/// On a broker's dead letter, the reason.
+pub const DEAD_REASON: &str = "ferrydeadreason";
+/// On a broker's dead letter, how many attempts were made.
+pub const DEAD_ATTEMPTS: &str = "ferrydeadattempts";
+/// On a broker's dead letter, where a replay must go.
+pub const DEAD_ORIGIN: &str = "ferrydeadorigin";
+/// On an unreadable message, the headers that it came with.
+pub const RAW: &str = "ferryraw";
+
+/// Attributes that have a field of their own in an envelope, or a fixed meaning on the wire.
+pub(crate) const FIXED: [&str; 10] = [
+    "specversion",
+    "id",
+    "type",
+    "source",
+    "time",
+    "data",
+    "tenantid",
+    "correlationid",
+    "causationid",
+    "partitionkey",
+];
+
+/// Whether ferrybox manages this attribute, so that it is not one of the user's headers.
+pub fn is_reserved(name: &str) -> bool {
+    name.starts_with(PREFIX)
+        || FIXED.contains(&name)
+        || [CONTENT_TYPE, VERSION, TRACE_PARENT, TRACE_STATE].contains(&name)
+}

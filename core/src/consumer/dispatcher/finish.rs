@@ -1,0 +1,166 @@
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Dispatcher, Entry, Job};
+use crate::consumer::attempt::Outcome;
+use crate::store::{Claims, QueueId, Remaining};
+use crate::{Error, ErrorKind};
+
+/// How long a queue stays away from a lock that it could not get.
+const CONTENTION_REST: Duration = Duration::from_millis(100);
+
+impl Dispatcher {
+    pub(super) fn on_ran(
+        &mut self,
+        id: u64,
+        result: Result<Vec<Outcome>, Error>,
+    ) -> Result<(), Error> {
+        let Some(mut job) = self.jobs.remove(&id) else { return Ok(()) };
+        let now = Instant::now();
+        let mut to_park = Vec::new();
+        match result {
+            Ok(outcomes) => {
+                self.recovered();
+                for (index, outcome) in outcomes.into_iter().enumerate().rev() {
+                    to_park.extend(self.apply(&mut job, index, outcome, now));
+                }
+            }
+            Err(error) => {
+                let mut uses_inbox = job.entries.is_empty();
+                for entry in job.entries.drain(..).rev() {
+                    match entry {
+                        Some(entry) => {
+                            self.lines.put_back(entry.item.queue, Entry { group_limit: 1, ..entry })
+                        }
+                        None => uses_inbox = true,
+                    }
+                }
+                for queue in &job.queues {
+                    self.lines.rest(*queue, now + CONTENTION_REST);
+                }
+                if uses_inbox {
+                    self.claim_by(now + 2 * CONTENTION_REST);
+                }
+                self.stalled(error)?;
+            }
+        }
+        job.queues.iter().for_each(|queue| self.lines.finish(*queue));
+        to_park.into_iter().for_each(|queue| self.lines.want_parked(queue));
+        Ok(())
+    }
+
+    /// Acts on one outcome. Returns the queue if the deliveries behind it belong in the inbox.
+    fn apply(
+        &mut self,
+        job: &mut Job,
+        index: usize,
+        outcome: Outcome,
+        now: Instant,
+    ) -> Option<QueueId> {
+        let item = job.items.get(index);
+        let queue = item.map(|item| item.queue).or(job.queues.first().copied())?;
+        let entry = job.entries.get_mut(index).and_then(Option::take);
+        let was_parked = item.is_some() && entry.is_none();
+        if was_parked {
+            self.claim_by(now);
+        }
+        match outcome {
+            Outcome::Handled => {
+                let comes_again = was_parked
+                    || (self.consumer.node.inbox.is_none()
+                        && entry.as_ref().is_some_and(|entry| entry.delivery.is_revoked()));
+                if let Some(item) = item.filter(|_| comes_again) {
+                    self.consumer.remember_finished(item.message.id());
+                }
+                entry?.delivery.ack();
+                None
+            }
+            Outcome::Finished(remaining) => {
+                if remaining == Remaining::Some {
+                    self.claim_by(now);
+                }
+                entry?.delivery.ack();
+                None
+            }
+            Outcome::Waiting(wait) => {
+                self.claim_by(now + wait);
+                if let Some(entry) = entry {
+                    entry.delivery.ack();
+                }
+                Some(queue)
+            }
+            Outcome::Held => {
+                self.lines.put_back(queue, entry?);
+                Some(queue)
+            }
+            Outcome::Again { wait, attempts, group_limit } => {
+                self.lines.put_back(queue, Entry { attempts, group_limit, ..entry? });
+                if !wait.is_zero() {
+                    self.lines.rest(queue, now + wait);
+                }
+                None
+            }
+            Outcome::Buried(letter) => {
+                entry?.delivery.fail(letter);
+                None
+            }
+        }
+    }
+
+    pub(super) fn on_claimed(&mut self, result: Result<Claims, Error>) -> Result<(), Error> {
+        self.claiming = 0;
+        let now = Instant::now();
+        match result {
+            Ok(Claims { queues, next_due }) => {
+                self.recovered();
+                if let Some(wait) = next_due {
+                    // What is due and was not claimed is locked by another node.
+                    let floor =
+                        if queues.is_empty() { CONTENTION_REST / 10 } else { Duration::ZERO };
+                    self.claim_by(now + wait.max(floor));
+                }
+                if !self.handle.is_stopping() {
+                    queues.into_iter().for_each(|queue| self.start_claimed(queue));
+                }
+                Ok(())
+            }
+            Err(error) => {
+                self.claim_by(now + CONTENTION_REST);
+                self.stalled(error)
+            }
+        }
+    }
+
+    pub(super) fn on_parked(&mut self, result: Result<(), Error>) -> Result<(), Error> {
+        let (queues, entries) = self.parking.take().unwrap_or_default();
+        match result {
+            // Nothing starts any more, so the deliveries can simply come again.
+            Err(error) if error.is_transient() && self.handle.is_stopping() => return Ok(()),
+            result => result?,
+        }
+        entries.into_iter().for_each(|entry| entry.delivery.ack());
+        queues.into_iter().for_each(|queue| self.lines.parked(queue));
+        self.claim_by(Instant::now());
+        Ok(())
+    }
+
+    fn recovered(&mut self) {
+        self.outage.reset();
+        self.handle.up();
+    }
+
+    fn stalled(&mut self, error: Error) -> Result<(), Error> {
+        if !error.is_transient() {
+            return Err(error);
+        }
+        if error.kind() != ErrorKind::Contention && self.outage_until.is_none() {
+            self.handle.down(&error);
+            let until = Instant::now() + self.outage.next_wait();
+            self.outage_until = Some(until);
+            // Even with nothing else to do, this finds out when the outage is over.
+            self.claim_by(until);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,205 @@
+//! The one task that owns a subscription's unsettled deliveries, and decides what runs when.
+
+mod finish;
+mod start;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use super::Consumer;
+use super::attempt::Outcome;
+use super::lines::Lines;
+use super::plan::Plan;
+use crate::service::{Backoff, LoopHandle};
+use crate::store::{Claims, Item, QueueId};
+use crate::transport::{Deliveries, Delivery};
+use crate::{Error, ErrorKind};
+
+/// How long a delivery may stay unsettled for want of a handler slot. Brokers take one back
+/// after 30 minutes.
+const LONGEST_UNSETTLED: Duration = Duration::from_secs(300);
+
+struct Entry {
+    delivery: Delivery,
+    item: Item,
+    plan: Plan,
+    arrived: Instant,
+    /// Attempts made in memory, for a subscription with no inbox.
+    attempts: u32,
+    group_limit: usize,
+}
+
+struct Job {
+    queues: Vec<QueueId>,
+    /// One for each of the job's items; `None` once that item has been parked.
+    entries: Vec<Option<Entry>>,
+    items: Arc<[Item]>,
+    started: Instant,
+}
+
+enum Event {
+    Ran(u64, Result<Vec<Outcome>, Error>),
+    Claimed(Result<Claims, Error>),
+    Parked(Result<(), Error>),
+}
+
+pub(super) struct Dispatcher {
+    consumer: Arc<Consumer>,
+    handle: LoopHandle,
+    deliveries: Deliveries,
+    lines: Lines<Entry>,
+    tasks: JoinSet<Event>,
+    jobs: HashMap<u64, Job>,
+    jobs_started: u64,
+    parking: Option<(Vec<QueueId>, Vec<Entry>)>,
+    /// Handler slots kept for the claim in progress.
+    claiming: usize,
+    claim_at: Option<Instant>,
+    /// Delivered and waiting messages take turns when both want the same slot.
+    claimed_last: bool,
+    sweep_at: Option<Instant>,
+    outage: Backoff,
+    outage_until: Option<Instant>,
+}
+
+impl Dispatcher {
+    pub(super) fn new(consumer: Arc<Consumer>, deliveries: Deliveries, handle: LoopHandle) -> Self {
+        Self {
+            consumer,
+            handle,
+            deliveries,
+            lines: Lines::new(),
+            tasks: JoinSet::new(),
+            jobs: HashMap::new(),
+            jobs_started: 0,
+            parking: None,
+            claiming: 0,
+            claim_at: None,
+            claimed_last: false,
+            sweep_at: None,
+            outage: Backoff::default(),
+            outage_until: None,
+        }
+    }
+
+    pub(super) async fn run(mut self) -> Result<(), Error> {
+        let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
+        if let Some(inbox) = &consumer.node.inbox {
+            tokio::select! {
+                () = inbox.ready() => {}
+                () = handle.stopping() => return Ok(()),
+            }
+        }
+        handle.up();
+        let stopping = handle.stopping();
+        let timer = tokio::time::sleep(Duration::ZERO);
+        tokio::pin!(stopping, timer);
+        while !handle.is_stopping() {
+            let wake_at = self.advance();
+            if let Some(wake_at) = wake_at.filter(|wake_at| *wake_at != timer.deadline()) {
+                timer.as_mut().reset(wake_at);
+            }
+            tokio::select! {
+                Some(event) = self.tasks.join_next() => self.on_event(event)?,
+                Some(delivery) = self.deliveries.next() => self.accept(delivery),
+                () = consumer.signals.changed() => {}
+                () = &mut timer, if wake_at.is_some() => {}
+                () = &mut stopping => break,
+            }
+            while let Some(event) = self.tasks.try_join_next() {
+                self.on_event(event)?;
+            }
+            for _ in 0..consumer.wired.spec.prefetch {
+                let Some(delivery) = self.deliveries.try_next() else { break };
+                self.accept(delivery);
+            }
+        }
+        while let Some(event) = self.tasks.join_next().await {
+            self.on_event(event)?;
+        }
+        Ok(())
+    }
+
+    fn accept(&mut self, delivery: Delivery) {
+        let wired = &self.consumer.wired;
+        let (message, plan) = wired.read(delivery.received());
+        if plan == Plan::Skip {
+            return delivery.ack();
+        }
+        let item = Item::new(&wired.spec.name, wired.spec.ordered, message);
+        let (arrived, group_limit) = (Instant::now(), wired.settings.batch);
+        self.lines
+            .push(item.queue, Entry { delivery, item, plan, arrived, attempts: 0, group_limit });
+    }
+
+    /// Starts whatever can start, and says when to look again if nothing else happens.
+    fn advance(&mut self) -> Option<Instant> {
+        let now = Instant::now();
+        if let Some(due) = self.consumer.signals.take_due() {
+            self.claim_by(due);
+        }
+        let rest_ends = self.lines.wake(now);
+        self.outage_until = self.outage_until.filter(|until| *until > now);
+        let may_start = self.outage_until.is_none() && !self.consumer.signals.is_paused();
+        let start_at = if may_start { self.start_work(now) } else { self.outage_until };
+        self.sweep(now);
+        self.start_parking();
+        let unsettled = self.lines.queued() + self.tasks.len();
+        self.consumer.signals.set_load(self.jobs.len(), unsettled);
+        [rest_ends, start_at, self.sweep_at].into_iter().flatten().min()
+    }
+
+    fn claim_by(&mut self, due: Instant) {
+        self.claim_at = Some(self.claim_at.map_or(due, |known| known.min(due)));
+    }
+
+    fn free_slots(&self) -> usize {
+        self.consumer.wired.settings.concurrency.saturating_sub(self.jobs.len() + self.claiming)
+    }
+
+    /// Finds the queues whose deliveries should move to the inbox, so that they stop filling the
+    /// transport's prefetch or the relay's window.
+    fn sweep(&mut self, now: Instant) {
+        if self.consumer.node.inbox.is_none() || (self.jobs.is_empty() && self.lines.queued() == 0)
+        {
+            self.sweep_at = None;
+            return;
+        }
+        let slow = self.consumer.wired.settings.slow_key_after;
+        if self.sweep_at.is_some_and(|at| at > now) {
+            return;
+        }
+        self.sweep_at = Some(now + slow / 4);
+
+        // With every slot taken, a broker is the best place for a backlog. In memory there is no
+        // broker, and the backlog would hold up the other subscriptions.
+        let in_process = self.consumer.node.transport.capabilities().in_process;
+        let has_free_slot = self.free_slots() > 0;
+        let blocked = self.lines.fronts().filter(|(_, entry, busy)| {
+            let waited = now.saturating_duration_since(entry.arrived);
+            waited > LONGEST_UNSETTLED
+                || (waited > slow && (in_process || (*busy && has_free_slot)))
+        });
+        let long_running = self.jobs.values().filter(|job| now > job.started + slow);
+        let queues: Vec<_> = long_running
+            .flat_map(|job| job.entries.iter().flatten().map(|entry| entry.item.queue))
+            .chain(blocked.map(|(queue, ..)| queue))
+            .collect();
+        for queue in queues {
+            self.lines.want_parked(queue);
+        }
+    }
+
+    fn on_event(&mut self, event: Result<Event, tokio::task::JoinError>) -> Result<(), Error> {
+        let attempted = || format!("run the subscription {}", self.consumer.name());
+        match event.map_err(|panic| Error::new(ErrorKind::Setup, attempted(), panic))? {
+            Event::Ran(job, outcomes) => self.on_ran(job, outcomes),
+            Event::Claimed(claims) => self.on_claimed(claims),
+            Event::Parked(result) => self.on_parked(result),
+        }
+    }
+}

@@ -1,0 +1,160 @@
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::{Dispatcher, Entry, Event, Job};
+use crate::consumer::plan::Plan;
+use crate::store::{Item, QueueId};
+
+impl Dispatcher {
+    /// Fills the free handler slots. Returns when a batch stops waiting or a claim falls due.
+    pub(super) fn start_work(&mut self, now: Instant) -> Option<Instant> {
+        if !self.claimed_last {
+            self.start_claim(now);
+        }
+        let mut batch_due = None;
+        while self.free_slots() > 0 && batch_due.is_none() {
+            let Some((queue, first)) = self.lines.next_ready() else { break };
+            let (plan, arrived) = (first.plan.clone(), first.arrived);
+            let wired = &self.consumer.wired;
+            let groups = matches!(plan, Plan::Route(route) if wired.routes[route].groups());
+            let limit =
+                if groups && !self.consumer.needs_claim(&plan) { first.group_limit } else { 1 };
+            let fill_until = arrived + wired.settings.batch_wait;
+            if self.lines.queued() < limit && fill_until > now {
+                batch_due = Some(fill_until);
+            } else {
+                self.start_delivered(queue, plan, limit);
+            }
+        }
+        self.start_claim(now);
+        let claim_at = self.claim_at.filter(|at| *at > now);
+        [batch_due, claim_at].into_iter().flatten().min()
+    }
+
+    /// Starts a job with up to `limit` entries of one plan, from `queue` and the lines after it.
+    fn start_delivered(&mut self, mut queue: QueueId, plan: Plan, mut limit: usize) {
+        let (mut queues, mut entries) = (Vec::new(), Vec::new());
+        let mut count = 0;
+        loop {
+            let taken = self.lines.start(queue, |entry| {
+                let fits = entry.plan == plan && count < limit.min(entry.group_limit);
+                if fits {
+                    (count, limit) = (count + 1, limit.min(entry.group_limit));
+                }
+                fits
+            });
+            queues.extend(taken.is_some().then_some(queue));
+            entries
+                .extend(taken.into_iter().flatten().filter_map(|entry| self.still_wanted(entry)));
+            match self.lines.next_ready() {
+                Some((next, first))
+                    if first.plan == plan && count < limit.min(first.group_limit) =>
+                {
+                    queue = next;
+                }
+                _ => break,
+            }
+        }
+        let Some(attempts) = entries.first().map(|entry| entry.attempts) else {
+            return queues.into_iter().for_each(|queue| self.lines.finish(queue));
+        };
+        let items: Arc<[Item]> = entries.iter().map(|entry| entry.item.clone()).collect();
+        let id = self.add_job(Job {
+            queues,
+            entries: entries.into_iter().map(Some).collect(),
+            items: items.clone(),
+            started: Instant::now(),
+        });
+        self.claimed_last = false;
+        let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
+        self.tasks.spawn(async move {
+            Event::Ran(id, consumer.run_delivered(&handle, plan, &items, attempts).await)
+        });
+    }
+
+    fn still_wanted(&self, entry: Entry) -> Option<Entry> {
+        if entry.delivery.is_revoked() {
+            return None;
+        }
+        // With an inbox the finished message was parked, and is skipped there.
+        if self.consumer.node.inbox.is_none()
+            && self.consumer.take_finished(entry.item.message.id())
+        {
+            entry.delivery.ack();
+            return None;
+        }
+        Some(entry)
+    }
+
+    fn add_job(&mut self, job: Job) -> u64 {
+        self.jobs_started += 1;
+        self.jobs.insert(self.jobs_started, job);
+        self.jobs_started
+    }
+
+    fn start_claim(&mut self, now: Instant) {
+        let free = self.free_slots();
+        if self.claiming > 0 || free == 0 || self.claim_at.is_none_or(|at| at > now) {
+            return;
+        }
+        self.claim_at = None;
+        let Some(inbox) = self.consumer.node.inbox.clone() else { return };
+        let limit = if self.lines.next_ready().is_some() { free.div_ceil(2) } else { free };
+        (self.claiming, self.claimed_last) = (limit, true);
+        let (consumer, busy) = (self.consumer.clone(), self.lines.busy());
+        self.tasks
+            .spawn(async move { Event::Claimed(inbox.claim(consumer.name(), limit, &busy).await) });
+    }
+
+    /// Runs a claimed queue, unless its line became busy meanwhile. It is then claimed again later.
+    pub(super) fn start_claimed(&mut self, queue: QueueId) {
+        if self.lines.start(queue, |_| false).is_none() {
+            return;
+        }
+        let id = self.add_job(Job {
+            queues: vec![queue],
+            entries: Vec::new(),
+            items: Arc::new([]),
+            started: Instant::now(),
+        });
+        let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
+        self.tasks.spawn(async move {
+            Event::Ran(id, consumer.run_claimed(&handle, queue).await.map(|outcome| vec![outcome]))
+        });
+    }
+
+    /// A running delivery is parked along with those behind it, under a claim. Were it left with
+    /// the broker, a crash would bring it back behind its successors.
+    pub(super) fn start_parking(&mut self) {
+        if self.parking.is_some() {
+            return;
+        }
+        let lines = self.lines.start_parking();
+        if lines.is_empty() {
+            return;
+        }
+        let mut running: HashMap<QueueId, Vec<Entry>> =
+            lines.iter().map(|(queue, _)| (*queue, Vec::new())).collect();
+        for slot in self.jobs.values_mut().flat_map(|job| &mut job.entries) {
+            if let Some(ahead) = slot.as_ref().and_then(|entry| running.get_mut(&entry.item.queue))
+            {
+                ahead.extend(slot.take());
+            }
+        }
+        let (mut queues, mut claim, mut entries) = (Vec::new(), Vec::new(), Vec::new());
+        for (queue, behind) in lines {
+            let ahead = running.remove(&queue).unwrap_or_default();
+            claim.extend((!ahead.is_empty()).then_some(queue));
+            entries.extend(ahead);
+            entries.extend(behind.into_iter().filter(|entry| !entry.delivery.is_revoked()));
+            queues.push(queue);
+        }
+        let items: Vec<_> = entries.iter().map(|entry| entry.item.clone()).collect();
+        self.parking = Some((queues, entries));
+        let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
+        self.tasks
+            .spawn(async move { Event::Parked(consumer.park(&handle, &items, &claim).await) });
+    }
+}

@@ -1,0 +1,123 @@
+//! Runs one subscription: takes deliveries from a transport, keeps their order, and calls handlers.
+//!
+//! [`Dispatcher`] decides what runs when, and owns every unsettled delivery. Jobs do the I/O.
+
+mod attempt;
+mod call;
+mod dispatcher;
+mod jobs;
+mod lines;
+mod plan;
+mod signals;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dispatcher::Dispatcher;
+use parking_lot::Mutex;
+pub(crate) use plan::{Offer, Wired};
+pub use signals::Signals;
+use tokio::sync::Semaphore;
+
+use crate::handler::Surroundings;
+use crate::publisher::Publisher;
+use crate::service::{LoopHandle, Observer, Stage, Supervisor};
+use crate::store::InboxSession;
+use crate::transport::{Deliveries, Sink, Transport};
+use crate::{Bus, Error, ErrorKind, EventId};
+
+/// How long a transport gets to pass on the last acknowledgements.
+const CLOSING_TIME: Duration = Duration::from_secs(3);
+
+/// What all the subscriptions of one service share.
+pub(crate) struct Node {
+    pub(crate) transport: Arc<dyn Transport>,
+    pub(crate) inbox: Option<Arc<dyn InboxSession>>,
+    pub(crate) bus: Bus,
+    /// Prepares replies.
+    pub(crate) publisher: Publisher,
+    pub(crate) observer: Observer,
+    /// Lets one suspect run at a time, so that a crash can be blamed on it.
+    pub(crate) suspects: tokio::sync::Mutex<()>,
+    pub(crate) scheduled_slots: Option<Semaphore>,
+}
+
+/// One subscription on one node.
+pub(crate) struct Consumer {
+    wired: Wired,
+    node: Arc<Node>,
+    surroundings: Arc<Surroundings>,
+    signals: Arc<Signals>,
+    /// Messages that a plain handler finished after their delivery had been parked or revoked. The
+    /// copy that then comes is skipped, or a handler that outlasts a broker's time-out would run
+    /// for ever.
+    finished: Mutex<std::collections::VecDeque<EventId>>,
+}
+
+impl Consumer {
+    const REMEMBERED: usize = 1024;
+
+    pub(crate) fn start(
+        wired: Wired,
+        node: Arc<Node>,
+        surroundings: Surroundings,
+        (signals, deliveries): (Arc<Signals>, Deliveries),
+        supervisor: &Supervisor,
+    ) {
+        let name = wired.spec.name.clone();
+        let (surroundings, finished) = (Arc::new(surroundings), Mutex::default());
+        let consumer = Arc::new(Self { wired, node, surroundings, signals, finished });
+
+        let receiver = consumer.clone();
+        supervisor.spawn(format!("receive/{name}"), Stage::Consumers, move |handle| {
+            receiver.clone().receive(handle)
+        });
+        supervisor.spawn_once(format!("handle/{name}"), Stage::Consumers, move |handle| {
+            Dispatcher::new(consumer, deliveries, handle).run()
+        });
+    }
+
+    async fn receive(self: Arc<Self>, handle: LoopHandle) -> Result<(), Error> {
+        let sink: &Sink = self.signals.sink();
+        let mut consuming = self.node.transport.consume(&self.wired.spec, sink.clone());
+        let ended = loop {
+            tokio::select! {
+                biased;
+                ended = &mut consuming => break ended,
+                () = sink.became_ready() => {
+                    handle.up();
+                    self.signals.mark_subscribed();
+                }
+                () = sink.closed() => {
+                    let _ = tokio::time::timeout(CLOSING_TIME, consuming).await;
+                    return Ok(());
+                }
+            }
+        };
+        sink.forget_lag();
+        ended?;
+        if handle.is_stopping() {
+            return Ok(());
+        }
+        let attempted = format!("receive for {}", self.name());
+        Err(Error::new(ErrorKind::Unavailable, attempted, "the transport stopped"))
+    }
+
+    fn name(&self) -> &str {
+        &self.wired.spec.name
+    }
+
+    fn remember_finished(&self, id: EventId) {
+        let mut finished = self.finished.lock();
+        if finished.len() == Self::REMEMBERED {
+            finished.pop_front();
+        }
+        finished.push_back(id);
+    }
+
+    fn take_finished(&self, id: EventId) -> bool {
+        let mut finished = self.finished.lock();
+        let position = finished.iter().position(|known| *known == id);
+        position.and_then(|position| finished.remove(position)).is_some()
+    }
+}

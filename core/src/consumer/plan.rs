@@ -1,0 +1,222 @@
+//! Checks a subscription at start-up, and decides what it does with each message.
+
+use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cloudevents::WireMessage;
+use crate::error::describe;
+use crate::handler::{Mode, Route, TypeMap, TypeName};
+use crate::settings::HandlerSettings;
+use crate::subscription::{Adapter, Filter};
+use crate::transport::{Capabilities, Received, SubscriptionSpec};
+use crate::{
+    Error, ErrorKind, HandlerLayer, Message, Pattern, RetryPolicy, Settings, Subscription,
+    attribute, limits,
+};
+
+/// What a subscription does with one message.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Plan {
+    Skip,
+    Route(usize),
+    Dead(String),
+}
+
+/// A subscription that has been checked against its service.
+pub(crate) struct Wired {
+    pub(crate) spec: SubscriptionSpec,
+    pub(crate) settings: HandlerSettings,
+    pub(super) routes: Vec<Route>,
+    by_type: HashMap<&'static str, usize>,
+    raw: Option<usize>,
+    filters: Vec<Filter>,
+    adapter: Option<Adapter>,
+    own_retry: Option<RetryPolicy>,
+    /// Whether the transport delivers only what the patterns match.
+    prefiltered: bool,
+}
+
+/// What a service offers its subscriptions.
+pub(crate) struct Offer<'a> {
+    pub(crate) settings: &'a Settings,
+    pub(crate) capabilities: Capabilities,
+    pub(crate) connection: Option<TypeName>,
+    pub(crate) inbox_has_outbox: bool,
+    pub(crate) state: &'a TypeMap,
+    pub(crate) layers: &'a [Arc<dyn HandlerLayer>],
+}
+
+impl Wired {
+    pub(crate) fn new(subscription: Subscription, offer: &Offer<'_>) -> Result<Self, Error> {
+        limits::check_name("subscription", &subscription.name)?;
+        let attempted = format!("start the subscription {:?}", subscription.name);
+        Self::wire(subscription, offer)
+            .map_err(|reason| Error::new(ErrorKind::Setup, attempted, reason))
+    }
+
+    fn wire(subscription: Subscription, offer: &Offer<'_>) -> Result<Self, String> {
+        let Subscription { name, mut routes, patterns, layers, .. } = subscription;
+        let mut own = offer.settings.clone();
+        let settings = &mut own.handlers;
+        settings.concurrency = subscription.concurrency.unwrap_or(settings.concurrency);
+        settings.timeout = subscription.timeout.unwrap_or(settings.timeout);
+        (settings.batch, settings.batch_wait) =
+            subscription.batch.unwrap_or((settings.batch, settings.batch_wait));
+        own.check().map_err(|error| error.to_string())?;
+
+        let (mut by_type, mut raw) = (HashMap::new(), None);
+        for (index, route) in routes.iter_mut().enumerate() {
+            route.idempotent |= own.handlers.idempotent;
+            check_route(route, offer)
+                .map_err(|reason| format!("its handler of {} {reason}", route.label()))?;
+            let taken = match route.event {
+                Some(event) => event.names().any(|name| by_type.insert(name, index).is_some()),
+                None => raw.replace(index).is_some(),
+            };
+            if taken {
+                return Err(format!("it has two handlers of {}", route.label()));
+            }
+            for layer in offer.layers.iter().chain(&layers).rev() {
+                route.service = layer.wrap(route.service.clone());
+            }
+        }
+        if routes.is_empty() {
+            return Err("it has no handler; add one with `.on(handler)`".to_owned());
+        }
+        if raw.is_some() && patterns.is_empty() {
+            return Err("its raw handler needs `.pattern(..)`, such as \"shop.*\"".to_owned());
+        }
+
+        let written = by_type.keys().copied().chain(patterns.iter().map(String::as_str));
+        let parsed: Result<Vec<Pattern>, _> = written.map(str::parse).collect();
+        let mut spec = SubscriptionSpec::new(&name, parsed.map_err(|error| error.to_string())?);
+        spec.patterns.sort();
+        spec.patterns.dedup();
+        spec.ordered = subscription.ordered;
+        spec.source = subscription.source;
+        spec.prefetch = own.handlers.prefetch;
+        if let Some(command) = routes.iter().filter_map(|route| route.event).find(|e| e.is_command)
+        {
+            if routes.len() > 1 || !patterns.is_empty() || !subscription.filters.is_empty() {
+                return Err(format!(
+                    "the command {} needs a subscription of its own, with no filter",
+                    command.name
+                ));
+            }
+            spec.group = SubscriptionSpec::for_command(command.name).group;
+            spec.ordered = true;
+        }
+        Ok(Self {
+            prefiltered: offer.capabilities.routes,
+            spec,
+            settings: own.handlers,
+            routes,
+            by_type,
+            raw,
+            filters: subscription.filters,
+            adapter: subscription.adapter,
+            own_retry: subscription.retry,
+        })
+    }
+
+    pub(super) fn read(&self, received: &Received) -> (Message, Plan) {
+        match received {
+            Received::Message(message) => self.plan(message.clone()),
+            Received::Wire(wire) => match self.decode(wire) {
+                Ok(message) => self.plan(message),
+                Err(reason) => (wire.to_unreadable(), Plan::Dead(reason)),
+            },
+        }
+    }
+
+    /// A replayed unreadable message is read again, since a fix may have been deployed.
+    pub(super) fn plan(&self, message: Message) -> (Message, Plan) {
+        if message.attribute(attribute::REPLAY_FOR).is_some_and(|name| name != self.spec.name) {
+            return (message, Plan::Skip);
+        }
+        let message = match WireMessage::from_unreadable(&message).map(|wire| self.decode(&wire)) {
+            None => message,
+            Some(Ok(readable)) => readable,
+            Some(Err(reason)) => return (message, Plan::Dead(reason)),
+        };
+        let plan = self.choose(&message);
+        (message, plan)
+    }
+
+    fn choose(&self, message: &Message) -> Plan {
+        let event_type = message.event_type();
+        let route = self.by_type.get(event_type).copied();
+        if route.is_none() && !self.prefiltered && !self.spec.matches(event_type) {
+            return Plan::Skip;
+        }
+        let kept = guarded(|| self.filters.iter().all(|keep| keep(message)));
+        match (kept, route.or(self.raw)) {
+            (Err(panic), _) => Plan::Dead(format!("a filter {panic}")),
+            (Ok(false), _) => Plan::Skip,
+            (Ok(true), Some(route)) => Plan::Route(route),
+            (Ok(true), None) => Plan::Dead(format!("there is no handler for {event_type:?}")),
+        }
+    }
+
+    fn decode(&self, wire: &WireMessage) -> Result<Message, String> {
+        let unreadable = match wire.decode() {
+            Ok(message) => return Ok(message),
+            Err(error) => error,
+        };
+        let Some(adapter) = &self.adapter else { return Err(unreadable.to_string()) };
+        let mut message = guarded(|| adapter(wire))
+            .map_err(|panic| format!("the adapter {panic}"))?
+            .map_err(|error| format!("could not adapt the message: {}", describe(&*error)))?;
+        if message.source().is_empty() {
+            message.metadata_mut().source = "unknown".to_owned();
+        }
+        limits::check_message(&message, usize::MAX)
+            .map_err(|error| format!("the adapted message cannot be stored: {}", error.reason()))?;
+        Ok(message)
+    }
+
+    /// The wait after a failed attempt: by the schedule's policy, the subscription's, or the default.
+    pub(super) fn wait_after(&self, message: &Message, attempt: u32) -> Option<Duration> {
+        let of_schedule = message.attribute(attribute::RETRY);
+        match (of_schedule.and_then(|json| serde_json::from_str(json).ok()), &self.own_retry) {
+            (Some(policy), _) => RetryPolicy::wait_after(&policy, attempt),
+            (None, Some(policy)) => policy.wait_after(attempt),
+            (None, None) if message.schedule_name().is_some() => {
+                RetryPolicy::for_occurrences().wait_after(attempt)
+            }
+            (None, None) => self.settings.retry.wait_after(attempt),
+        }
+    }
+}
+
+fn check_route(route: &Route, offer: &Offer<'_>) -> Result<(), String> {
+    for name in route.event.iter().flat_map(|event| event.names()) {
+        limits::check_type(name)
+            .map_err(|reason| format!("has the type {name:?}, which {reason}"))?;
+    }
+    if let Some(missing) = route.needs.iter().find(|needed| !offer.state.contains(**needed)) {
+        return Err(format!("takes State<{}>; give the service `.state(value)`", missing.name));
+    }
+    let reason = match (route.mode(), route.connection, offer.connection) {
+        (Mode::Plain, Some(_), _) => "takes a connection; wrap it in `Idempotent::new(..)`",
+        (Mode::Plain, None, _) => return Ok(()),
+        (_, _, None) => "is idempotent, which needs an inbox; give the service `.inbox(..)`",
+        (_, Some(wanted), Some(offered)) if wanted != offered => {
+            return Err(format!("takes &mut {}, but the inbox has {}", wanted.name, offered.name));
+        }
+        (Mode::Claimed, ..) if route.groups() => {
+            "is idempotent and takes batches or shares commits, so it must take a connection"
+        }
+        _ if route.replies && !offer.inbox_has_outbox => {
+            "replies; give the service an outbox on the inbox's `Database`"
+        }
+        _ => return Ok(()),
+    };
+    Err(reason.to_owned())
+}
+
+fn guarded<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(|panic| crate::service::describe_panic(&*panic))
+}

@@ -1,0 +1,112 @@
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::transport::Sink;
+
+/// How many messages run under a committed claim after a node is found to have died.
+const CAREFUL_RUNS: usize = 64;
+
+/// What passes between a subscription and the loops around it.
+#[derive(Debug)]
+pub struct Signals {
+    sink: Sink,
+    subscribed: CancellationToken,
+    changed: Notify,
+    due: Mutex<Option<Instant>>,
+    paused: AtomicBool,
+    careful_runs: AtomicUsize,
+    running: AtomicUsize,
+    unsettled: AtomicUsize,
+}
+
+impl Signals {
+    pub(crate) fn new(sink: Sink) -> Self {
+        Self {
+            sink,
+            subscribed: CancellationToken::new(),
+            changed: Notify::new(),
+            due: Mutex::default(),
+            paused: AtomicBool::new(false),
+            careful_runs: AtomicUsize::new(0),
+            running: AtomicUsize::new(0),
+            unsettled: AtomicUsize::new(0),
+        }
+    }
+
+    /// Says that a waiting delivery is due after `wait`.
+    pub fn due_in(&self, wait: Duration) {
+        *self.due.lock() = Some(Instant::now() + wait);
+        self.changed.notify_one();
+    }
+
+    /// Stops or resumes the start of handlers.
+    pub fn set_paused(&self, paused: bool) {
+        if self.paused.swap(paused, Relaxed) != paused {
+            self.changed.notify_one();
+        }
+    }
+
+    /// Says that a node with this subscription died. Whatever killed it is about to come again, so
+    /// the next messages leave a trace before they run.
+    pub fn suspect_crash(&self) {
+        self.careful_runs.store(CAREFUL_RUNS, Relaxed);
+    }
+
+    /// Handler calls in progress.
+    pub fn running(&self) -> usize {
+        self.running.load(Relaxed)
+    }
+
+    /// Deliveries taken from the transport and not settled, and jobs in progress.
+    pub fn unsettled(&self) -> usize {
+        self.unsettled.load(Relaxed)
+    }
+
+    /// The messages that the broker holds for it, as last reported.
+    pub fn lag(&self) -> Option<u64> {
+        self.sink.lag()
+    }
+
+    /// Completes once the transport has set the subscription up.
+    pub async fn subscribed(&self) {
+        self.subscribed.cancelled().await;
+    }
+
+    pub(super) fn mark_subscribed(&self) {
+        self.subscribed.cancel();
+    }
+
+    pub(super) fn sink(&self) -> &Sink {
+        &self.sink
+    }
+
+    pub(super) async fn changed(&self) {
+        self.changed.notified().await;
+    }
+
+    pub(super) fn take_due(&self) -> Option<Instant> {
+        self.due.lock().take()
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        self.paused.load(Relaxed)
+    }
+
+    pub(super) fn is_careful(&self) -> bool {
+        self.careful_runs.load(Relaxed) > 0
+    }
+
+    pub(super) fn count_careful_run(&self) {
+        let _ = self.careful_runs.fetch_update(Relaxed, Relaxed, |runs| runs.checked_sub(1));
+    }
+
+    pub(super) fn set_load(&self, running: usize, unsettled: usize) {
+        self.running.store(running, Relaxed);
+        self.unsettled.store(unsettled, Relaxed);
+    }
+}

@@ -1,0 +1,131 @@
+use croner::parser::{CronParser, FixedTimeRule, Year};
+use jiff::tz::TimeZone;
+use jiff::{Timestamp, ZonedDateTime};
+
+use crate::{Error, ErrorKind, limits};
+
+/// A cron expression in a time zone.
+///
+/// It has five fields, or six with seconds first. A fixed local time that daylight saving skips
+/// runs once, just after the gap, and one that is repeated runs once. A pattern with `*` or `/` in
+/// its time runs through both passes of a repeated hour.
+///
+/// ```
+/// # use ferrybox_core::Cron;
+/// let cron = Cron::new("30 2 * * *", "America/Chicago")?;
+/// let next = cron.next_after("2026-03-08T00:00:00-06:00".parse()?).unwrap();
+/// assert_eq!(next.to_string(), "2026-03-08T03:00:00-05:00[America/Chicago]");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Cron {
+    pattern: croner::Cron,
+    zone: TimeZone,
+}
+
+impl Cron {
+    /// Parses `expression` for an IANA `zone`. A date that never comes, such as 30 February, is an
+    /// error.
+    pub fn new(expression: &str, zone: &str) -> Result<Self, Error> {
+        let invalid = |reason: String| {
+            let shown = crate::error::printable(expression, 200);
+            Error::new(ErrorKind::Invalid, format!("use the cron expression \"{shown}\""), reason)
+        };
+        limits::check_text(&expression.replace('\t', " "), 1000)
+            .map_err(|reason| invalid(format!("it {reason}")))?;
+        let fields = expression.split_whitespace().count();
+        if !(5..=6).contains(&fields) && !expression.trim_start().starts_with('@') {
+            return Err(invalid(format!("it needs 5 fields, or 6 with seconds, and has {fields}")));
+        }
+        let parser = CronParser::builder()
+            .year(Year::Disallowed)
+            .sloppy_ranges(true)
+            .fixed_time_rule(FixedTimeRule::NoWildcard)
+            .build();
+        let pattern = parser.parse(expression).map_err(|error| invalid(error.to_string()))?;
+        let zone = TimeZone::get(zone).ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
+            let reason = "it is not an IANA name such as Europe/London";
+            Error::new(ErrorKind::Invalid, format!("use the time zone {zone:?}"), reason)
+        })?;
+        let cron = Self { pattern, zone };
+        match cron.next_after(Timestamp::now()) {
+            Some(_) => Ok(cron),
+            None => Err(invalid("the date that it names never comes".to_owned())),
+        }
+    }
+
+    /// The first occurrence later than `instant`.
+    pub fn next_after(&self, instant: Timestamp) -> Option<ZonedDateTime> {
+        self.pattern.find_next_occurrence(&self.local(instant)?, false).ok()
+    }
+
+    /// The last occurrence that is not later than `instant`.
+    pub fn latest_until(&self, instant: Timestamp) -> Option<ZonedDateTime> {
+        self.pattern.find_previous_occurrence(&self.local(instant)?, true).ok()
+    }
+
+    fn local(&self, instant: Timestamp) -> Option<ZonedDateTime> {
+        let second = instant.as_microsecond().div_euclid(1_000_000);
+        Some(ZonedDateTime::new(Timestamp::from_second(second).ok()?, self.zone.clone()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The occurrences in the half-open span between two instants, as local times with offsets.
+    fn between(expression: &str, zone: &str, from: &str, until: &str) -> Vec<String> {
+        let cron = Cron::new(expression, zone).unwrap();
+        let first = cron.next_after(from.parse().unwrap());
+        std::iter::successors(first, |last| cron.next_after(last.timestamp()))
+            .take_while(|next| next.timestamp() < until.parse().unwrap())
+            .map(|next| next.strftime("%H:%M%:z").to_string())
+            .collect()
+    }
+
+    #[test]
+    fn a_skipped_local_time_runs_once_just_after_the_gap() {
+        let day = |expression| {
+            between(expression, "America/Chicago", "2026-03-08T06:00Z", "2026-03-09T05:00Z")
+        };
+        assert_eq!(day("30 2 * * *"), ["03:00-05:00"]);
+        assert_eq!(day("30 2,14 * * *"), ["03:00-05:00", "14:30-05:00"]);
+    }
+
+    #[test]
+    fn a_repeated_local_time_runs_once_and_an_interval_runs_through_both_hours() {
+        let night = |expression| {
+            between(expression, "Europe/London", "2026-10-24T23:59:59Z", "2026-10-25T02:00Z")
+        };
+        assert_eq!(night("30 1 * * *"), ["01:30+01:00"]);
+        let minutes = night("* * * * *");
+        assert_eq!(minutes.len(), 120);
+        assert_eq!([&minutes[0], &minutes[60]], ["01:00+01:00", "01:00+00:00"]);
+    }
+
+    #[test]
+    fn a_sixth_field_is_seconds_and_fractions_of_a_second_are_ignored() {
+        let cron = Cron::new("*/15 * * * * *", "UTC").unwrap();
+        let instant = "2026-01-01T00:00:14.9Z".parse().unwrap();
+        assert_eq!(
+            cron.next_after(instant).unwrap().timestamp().to_string(),
+            "2026-01-01T00:00:15Z"
+        );
+        assert_eq!(
+            cron.latest_until(instant).unwrap().timestamp().to_string(),
+            "2026-01-01T00:00:00Z"
+        );
+    }
+
+    #[test]
+    fn mistakes_are_refused_by_name() {
+        let error = |expression, zone| Cron::new(expression, zone).unwrap_err().to_string();
+        assert!(
+            error("0 0 30 2 *", "UTC").contains("\"0 0 30 2 *\": the date that it names never")
+        );
+        assert!(error("* * *", "UTC").contains("5 fields"));
+        assert!(error("61 * * * *", "UTC").contains("\"61 * * * *\""));
+        assert!(error("* * * * *", "Mars/Olympus").contains("\"Mars/Olympus\""));
+    }
+}

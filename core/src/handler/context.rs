@@ -1,0 +1,147 @@
+use std::any::{Any, TypeId, type_name};
+use std::collections::HashMap;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use crate::{HandlerError, Message};
+
+/// Values found by their type.
+#[derive(Clone, Default)]
+pub struct TypeMap(HashMap<TypeId, Arc<dyn Any + Send + Sync>>);
+
+impl TypeMap {
+    /// Adds a value, in place of any other of its type.
+    pub fn insert<T: Send + Sync + 'static>(&mut self, value: T) {
+        self.0.insert(TypeId::of::<T>(), Arc::new(value));
+    }
+
+    /// A copy of the value of type `T`.
+    pub fn get<T: Clone + 'static>(&self) -> Option<T> {
+        self.0.get(&TypeId::of::<T>())?.downcast_ref().cloned()
+    }
+
+    pub(crate) fn contains(&self, wanted: TypeName) -> bool {
+        self.0.contains_key(&wanted.id)
+    }
+}
+
+/// A type, known at run time and named in errors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TypeName {
+    id: TypeId,
+    pub(crate) name: &'static str,
+}
+
+impl TypeName {
+    /// The identity of `T`.
+    pub fn of<T: 'static>() -> Self {
+        Self { id: TypeId::of::<T>(), name: type_name::<T>() }
+    }
+}
+
+/// What a handler may want to know beyond its event. Take it as an argument.
+#[derive(Clone)]
+pub struct Context(Arc<Inner>);
+
+struct Inner {
+    surroundings: Arc<Surroundings>,
+    attempt: u32,
+    scope: Mutex<TypeMap>,
+    reply: Mutex<Option<Message>>,
+}
+
+/// The part of a context that all of a subscription's calls share.
+pub(crate) struct Surroundings {
+    pub(crate) subscription: String,
+    pub(crate) shutdown: CancellationToken,
+    pub(crate) state: TypeMap,
+}
+
+impl Context {
+    pub(crate) fn new(surroundings: Arc<Surroundings>, attempt: u32) -> Self {
+        let (scope, reply) = Default::default();
+        Self(Arc::new(Inner { surroundings, attempt, scope, reply }))
+    }
+
+    /// Which attempt this is, from 1.
+    pub fn attempt(&self) -> u32 {
+        self.0.attempt
+    }
+
+    /// The subscription's name.
+    pub fn subscription(&self) -> &str {
+        &self.0.surroundings.subscription
+    }
+
+    /// Whether the service has been asked to stop.
+    pub fn is_shutting_down(&self) -> bool {
+        self.0.surroundings.shutdown.is_cancelled()
+    }
+
+    /// Completes when the service is asked to stop. A failure from then on spends no attempt.
+    pub async fn shutting_down(&self) {
+        self.0.surroundings.shutdown.cancelled().await;
+    }
+
+    /// Puts a value in this call's scope, which starts empty. A layer can leave a tenant's client
+    /// there for the handler.
+    pub fn insert<T: Clone + Send + Sync + 'static>(&self, value: T) {
+        self.0.scope.lock().insert(value);
+    }
+
+    /// The value of type `T` in this call's scope.
+    pub fn get<T: Clone + 'static>(&self) -> Option<T> {
+        self.0.scope.lock().get()
+    }
+
+    pub(crate) fn replace_reply(&self, reply: Option<Message>) -> Option<Message> {
+        std::mem::replace(&mut self.0.reply.lock(), reply)
+    }
+}
+
+/// A handler argument: the value of type `T` that the service was given with
+/// [`state`](crate::ServiceBuilder::state). A missing one fails at start-up.
+///
+/// The service's [`Bus`](crate::Bus) and first outbox are always there.
+#[derive(Clone, Copy, Debug)]
+pub struct State<T>(pub T);
+
+impl<T> Deref for State<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// A handler argument between the event and the connection.
+pub trait Argument: Sized + Send + 'static {
+    fn needs() -> Option<TypeName>;
+    fn extract(context: &Context) -> Result<Self, HandlerError>;
+}
+
+impl Argument for Context {
+    fn needs() -> Option<TypeName> {
+        None
+    }
+
+    fn extract(context: &Context) -> Result<Self, HandlerError> {
+        Ok(context.clone())
+    }
+}
+
+impl<T: Clone + Send + 'static> Argument for State<T> {
+    fn needs() -> Option<TypeName> {
+        Some(TypeName::of::<T>())
+    }
+
+    fn extract(context: &Context) -> Result<Self, HandlerError> {
+        let state = context.0.surroundings.state.get();
+        state.map(State).ok_or_else(|| format!("there is no state {}", type_name::<T>()).into())
+    }
+}
+
+opaque_debug!(Context, TypeMap);

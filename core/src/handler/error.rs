@@ -1,0 +1,88 @@
+use std::fmt;
+use std::time::Duration;
+
+use crate::BoxError;
+use crate::duration_text::LONGEST_WAIT;
+use crate::error::describe;
+
+/// Why a handler failed. `?` turns any error into one, which is retried by the subscription's
+/// policy.
+pub struct HandlerError {
+    cause: BoxError,
+    verdict: Verdict,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    ByPolicy,
+    RetryAfter(Duration),
+    Permanent,
+}
+
+impl HandlerError {
+    /// A failure that no retry can mend. The message is dead at once.
+    pub fn permanent(cause: impl Into<BoxError>) -> Self {
+        Self { cause: cause.into(), verdict: Verdict::Permanent }
+    }
+
+    /// A failure to retry after `wait`, in place of the policy's wait. It spends an attempt.
+    pub fn retry_after(wait: Duration, cause: impl Into<BoxError>) -> Self {
+        Self { cause: cause.into(), verdict: Verdict::RetryAfter(wait.min(LONGEST_WAIT)) }
+    }
+
+    /// Whether it was made by [`permanent`](Self::permanent).
+    pub fn is_permanent(&self) -> bool {
+        self.verdict == Verdict::Permanent
+    }
+
+    /// The error underneath.
+    pub fn cause(&self) -> &(dyn std::error::Error + Send + Sync + 'static) {
+        &*self.cause
+    }
+
+    pub(crate) fn verdict(&self) -> Verdict {
+        self.verdict
+    }
+
+    /// The same failure as a plain error, from which `From` recovers the verdict.
+    pub(crate) fn boxed(self) -> BoxError {
+        Box::new(Judged { cause: self.cause, verdict: self.verdict })
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+struct Judged {
+    #[source]
+    cause: BoxError,
+    verdict: Verdict,
+}
+
+impl<E: Into<BoxError>> From<E> for HandlerError {
+    fn from(cause: E) -> Self {
+        let cause = cause.into();
+        let verdict = causes(&*cause)
+            .find_map(|cause| cause.downcast_ref::<Judged>())
+            .map_or(Verdict::ByPolicy, |judged| judged.verdict);
+        Self { cause, verdict }
+    }
+}
+
+/// An error and the errors underneath it.
+pub fn causes<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error), |error| error.source()).take(32)
+}
+
+impl fmt::Display for HandlerError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&describe(&*self.cause))
+    }
+}
+
+impl fmt::Debug for HandlerError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{self} [{:?}]", self.verdict)
+    }
+}

@@ -1,0 +1,90 @@
+//! What a handler takes first, and what it may return.
+
+use crate::{Command, Envelope, Event, HandlerError, IntoMessage, Message};
+
+/// The facts about an event type that wiring needs once the type itself is erased.
+#[derive(Clone, Copy, Debug)]
+pub struct EventType {
+    pub(crate) name: &'static str,
+    pub(crate) former_names: &'static [&'static str],
+    pub(crate) is_command: bool,
+}
+
+impl EventType {
+    pub(crate) fn names(&self) -> impl Iterator<Item = &'static str> + use<> {
+        [self.name].into_iter().chain(self.former_names.iter().copied())
+    }
+}
+
+/// One envelope: typed, or raw.
+pub trait Single: Sized + Send + 'static {
+    const EVENT: Option<EventType>;
+    fn read(message: &Message) -> Result<Self, HandlerError>;
+}
+
+impl<E: Event> Single for Envelope<E> {
+    const EVENT: Option<EventType> =
+        Some(EventType { name: E::NAME, former_names: E::FORMER_NAMES, is_command: E::IS_COMMAND });
+
+    fn read(message: &Message) -> Result<Self, HandlerError> {
+        message.decode().map_err(HandlerError::permanent)
+    }
+}
+
+impl Single for Message {
+    const EVENT: Option<EventType> = None;
+
+    fn read(message: &Message) -> Result<Self, HandlerError> {
+        Ok(message.clone())
+    }
+}
+
+/// A handler's first argument: one envelope, or a batch.
+pub trait Input: Sized + Send + 'static {
+    type Item: Single;
+    const IS_BATCH: bool;
+    fn read(messages: &[Message]) -> Result<Self, HandlerError>;
+}
+
+impl<T> Input for Envelope<T>
+where
+    Self: Single,
+{
+    type Item = Self;
+    const IS_BATCH: bool = false;
+
+    fn read(messages: &[Message]) -> Result<Self, HandlerError> {
+        Single::read(messages.first().ok_or("the handler was called with no message")?)
+    }
+}
+
+impl<S: Single> Input for Vec<S> {
+    type Item = S;
+    const IS_BATCH: bool = true;
+
+    fn read(messages: &[Message]) -> Result<Self, HandlerError> {
+        messages.iter().map(S::read).collect()
+    }
+}
+
+/// What a handler of `I` returns when it succeeds: nothing, or its command's reply.
+pub trait Output<I>: Send + 'static {
+    const IS_REPLY: bool;
+    fn into_reply(self) -> Result<Option<Message>, HandlerError>;
+}
+
+impl<I> Output<I> for () {
+    const IS_REPLY: bool = false;
+
+    fn into_reply(self) -> Result<Option<Message>, HandlerError> {
+        Ok(None)
+    }
+}
+
+impl<C: Command<Reply = R>, R: Event> Output<Envelope<C>> for R {
+    const IS_REPLY: bool = true;
+
+    fn into_reply(self) -> Result<Option<Message>, HandlerError> {
+        self.into_message().map(Some).map_err(HandlerError::permanent)
+    }
+}

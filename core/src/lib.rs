@@ -1,0 +1,125 @@
+//! Events, handlers and the consumer runtime of ferrybox, with no database or broker client.
+//!
+//! Applications use the `ferrybox` crate, which re-exports all of this. A crate that only defines
+//! events can depend on this one with `default-features = false`, which leaves out Tokio and the
+//! runtime.
+
+/// A `Debug` that shows only the type's name, for types that hold closures or credentials.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! opaque_debug {
+    ($($name:ident),+) => {$(
+        impl ::std::fmt::Debug for $name {
+            fn fmt(&self, f: &mut ::std::fmt::Formatter<'_>) -> ::std::fmt::Result {
+                f.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+    )+};
+}
+
+macro_rules! with_runtime {
+    ($($item:item)*) => {$(#[cfg(feature = "runtime")] $item)*};
+}
+
+#[doc(hidden)]
+pub mod attribute;
+pub mod cloudevents;
+mod codec;
+mod envelope;
+mod error;
+mod event;
+mod ids;
+#[doc(hidden)]
+pub mod limits;
+mod message;
+mod origin;
+mod pattern;
+mod redact;
+
+#[cfg(feature = "runtime")]
+mod bus;
+#[cfg(feature = "runtime")]
+mod consumer;
+#[cfg(feature = "runtime")]
+mod cron;
+#[cfg(feature = "runtime")]
+mod duration_text;
+#[cfg(feature = "runtime")]
+mod handler;
+#[cfg(feature = "runtime")]
+mod publisher;
+#[cfg(feature = "auto-register")]
+mod registration;
+#[cfg(feature = "runtime")]
+mod retry;
+#[cfg(feature = "runtime")]
+mod schedule;
+#[cfg(feature = "runtime")]
+mod service;
+#[cfg(feature = "runtime")]
+pub mod settings;
+#[cfg(feature = "runtime")]
+mod store;
+#[cfg(feature = "runtime")]
+mod subscription;
+#[cfg(feature = "runtime")]
+mod telemetry;
+#[cfg(feature = "runtime")]
+pub mod transport;
+
+pub use codec::{Codec, Json};
+pub use envelope::Envelope;
+pub use error::{BoxError, Error, ErrorKind};
+pub use event::{Command, Event};
+pub use ferrybox_macros::Event;
+#[cfg(feature = "auto-register")]
+pub use ferrybox_macros::handler;
+pub use ids::{CorrelationId, EventId, TenantId};
+pub use message::{IntoMessage, Message};
+pub use origin::Origin;
+pub use pattern::Pattern;
+pub use {bytes, jiff, uuid};
+
+with_runtime! {
+    pub use bus::{Bus, EventBus};
+    pub use cron::Cron;
+    pub use handler::{
+        Context, Handler, HandlerError, HandlerLayer, HandlerService, Idempotent, IntoHandler,
+        Invocation, State, TransactionalHandler,
+    };
+    pub use retry::RetryPolicy;
+    pub use schedule::{Missed, Schedule};
+    pub use service::{
+        BatchReport, Health, LoopHealth, LoopState, Monitor, Service, ServiceBuilder,
+        SubscriptionHealth,
+    };
+    pub use settings::Settings;
+    pub use subscription::Subscription;
+    pub use transport::{DeadLetter, Transport};
+}
+
+/// What the other ferrybox crates and macros build on. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    #[cfg(feature = "auto-register")]
+    pub use inventory;
+
+    pub use crate::codec::is_json;
+    pub use crate::envelope::Metadata;
+    pub use crate::error::{describe, printable};
+    #[cfg(feature = "auto-register")]
+    pub use crate::registration::{Marked, Recurring};
+
+    with_runtime! {
+        pub use crate::consumer::Signals;
+        pub use crate::duration_text::LONGEST_WAIT;
+        pub use crate::handler::{TypeMap, TypeName, causes};
+        pub use crate::publisher::Publisher;
+        pub use crate::schedule::CheckedSchedule;
+        pub use crate::service::{
+            Backoff, LoopHandle, Observer, RunningSubscription, Stage, Supervisor, Wiring,
+        };
+        pub use crate::store::*;
+        pub use crate::telemetry::{Activity, Backlog, Latencies, Metrics, end_send, send_span};
+    }
+}

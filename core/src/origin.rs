@@ -1,0 +1,77 @@
+use crate::{CorrelationId, Envelope, TenantId};
+
+#[cfg(feature = "runtime")]
+tokio::task_local! {
+    static CURRENT: Origin;
+}
+
+/// What new envelopes inherit: a tenant, a correlation id and a cause.
+///
+/// A handler runs inside the origin of its message. A web request sets one once:
+///
+/// ```
+/// # use ferrybox_core::{Message, Origin};
+/// let request = Origin::new().with_tenant("acme").with_correlation_id("request-7");
+/// let message = request.sync_scope(|| Message::raw("shop.order_placed", "{}"));
+/// assert_eq!(message.tenant().unwrap().as_str(), "acme");
+/// assert_eq!(message.correlation_id().as_str(), "request-7");
+/// ```
+///
+/// It does not follow `spawn` or `spawn_blocking`: carry [`Origin::current`] across.
+#[derive(Clone, Debug, Default)]
+pub struct Origin {
+    pub(crate) tenant: Option<TenantId>,
+    pub(crate) correlation_id: Option<CorrelationId>,
+    pub(crate) causation_id: Option<String>,
+}
+
+impl Origin {
+    /// An origin with a new correlation id and no tenant.
+    pub fn new() -> Self {
+        Self::default().with_correlation_id(CorrelationId::generate())
+    }
+
+    /// The origin of whatever follows from `cause`.
+    pub fn caused_by<T>(cause: &Envelope<T>) -> Self {
+        Self {
+            tenant: cause.tenant().cloned(),
+            correlation_id: Some(cause.correlation_id().clone()),
+            causation_id: Some(cause.id().to_string()),
+        }
+    }
+
+    /// The origin in force here; an empty one outside any scope.
+    pub fn current() -> Self {
+        #[cfg(feature = "runtime")]
+        if let Ok(origin) = CURRENT.try_with(Self::clone) {
+            return origin;
+        }
+        Self::default()
+    }
+
+    /// Sets the tenant.
+    #[must_use]
+    pub fn with_tenant(mut self, tenant: impl Into<TenantId>) -> Self {
+        self.tenant = Some(tenant.into());
+        self
+    }
+
+    /// Sets the correlation id.
+    #[must_use]
+    pub fn with_correlation_id(mut self, id: impl Into<CorrelationId>) -> Self {
+        self.correlation_id = Some(id.into());
+        self
+    }
+
+    /// Runs `work` with this origin in force.
+    #[cfg(feature = "runtime")]
+    pub fn scope<F: Future>(self, work: F) -> impl Future<Output = F::Output> {
+        CURRENT.scope(self, work)
+    }
+
+    /// Runs blocking `work` with this origin in force.
+    #[cfg(feature = "runtime")]
+    pub fn sync_scope<T>(self, work: impl FnOnce() -> T) -> T {
+        CURRENT.sync_scope(self, work)
+    }
+}

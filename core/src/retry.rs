@@ -1,0 +1,236 @@
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::duration_text::{LONGEST_WAIT, Text};
+
+/// How often a failing message is tried, and how long it waits in between.
+///
+/// The default is 5 attempts, with waits of 5 s, 30 s, 2 min and 10 min (and 1 h for any further
+/// attempt), each lengthened by up to a fifth at random.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use ferrybox_core::RetryPolicy;
+/// let second = Duration::from_secs(1);
+/// let policy = RetryPolicy::exponential(second, 5 * second).attempts(5).without_jitter();
+/// let waits: Vec<_> = (1..=5).map(|attempt| policy.wait_after(attempt)).collect();
+/// assert_eq!(waits, [Some(second), Some(2 * second), Some(4 * second), Some(5 * second), None]);
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Written", into = "Written")]
+pub struct RetryPolicy {
+    waits: Waits,
+    attempts: u32,
+    jitter: bool,
+    rest: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Waits {
+    List(Vec<Duration>),
+    Linear { step: Duration },
+    Exponential { first: Duration, cap: Duration },
+}
+
+const DEFAULT_ATTEMPTS: u32 = 5;
+
+impl Default for RetryPolicy {
+    fn default() -> Self {
+        Self::waits([5, 30, 120, 600, 3600].map(Duration::from_secs)).attempts(DEFAULT_ATTEMPTS)
+    }
+}
+
+impl RetryPolicy {
+    fn new(waits: Waits) -> Self {
+        Self { waits, attempts: DEFAULT_ATTEMPTS, jitter: true, rest: None }
+    }
+
+    /// One attempt.
+    pub fn none() -> Self {
+        Self::waits([])
+    }
+
+    /// One retry after each of these waits. With more attempts, the last wait repeats.
+    pub fn waits(waits: impl IntoIterator<Item = Duration>) -> Self {
+        let waits: Vec<_> = waits.into_iter().collect();
+        let attempts = u32::try_from(waits.len() + 1).unwrap_or(u32::MAX);
+        Self::new(Waits::List(waits)).attempts(attempts)
+    }
+
+    /// Waits `step`, then twice that, then three times, for 5 attempts.
+    pub fn linear(step: Duration) -> Self {
+        Self::new(Waits::Linear { step })
+    }
+
+    /// Waits `first`, and doubles the wait up to `cap`, for 5 attempts.
+    pub fn exponential(first: Duration, cap: Duration) -> Self {
+        Self::new(Waits::Exponential { first, cap })
+    }
+
+    /// The default for a schedule's occurrences.
+    pub(crate) fn for_occurrences() -> Self {
+        Self::waits([5, 10, 20, 30, 60].map(Duration::from_secs)).without_jitter()
+    }
+
+    /// Sets the number of attempts, the first included. There is always at least one.
+    #[must_use]
+    pub fn attempts(mut self, attempts: u32) -> Self {
+        self.attempts = attempts.max(1);
+        self
+    }
+
+    /// Keeps each wait exact.
+    #[must_use]
+    pub fn without_jitter(mut self) -> Self {
+        self.jitter = false;
+        self
+    }
+
+    /// Out of attempts, the message rests this long and starts over, in place of dying. It holds
+    /// its key meanwhile. A permanent failure still makes it dead.
+    #[must_use]
+    pub fn then_start_over_after(mut self, rest: Duration) -> Self {
+        self.rest = Some(rest);
+        self
+    }
+
+    /// The wait after the failure of attempt number `attempt` (from 1), or `None` if the message
+    /// is then dead.
+    pub fn wait_after(&self, attempt: u32) -> Option<Duration> {
+        let in_round = match self.rest {
+            Some(_) => attempt.saturating_sub(1) % self.attempts + 1,
+            None => attempt.max(1),
+        };
+        if in_round >= self.attempts {
+            return self.rest.map(|rest| rest.min(LONGEST_WAIT));
+        }
+        let (wait, cap) = match &self.waits {
+            Waits::List(waits) => {
+                let wait = waits.get(in_round as usize - 1).or(waits.last());
+                (wait.copied().unwrap_or_default(), LONGEST_WAIT)
+            }
+            Waits::Linear { step } => (step.saturating_mul(in_round), LONGEST_WAIT),
+            Waits::Exponential { first, cap } => {
+                (first.saturating_mul(2u32.saturating_pow(in_round - 1)), *cap)
+            }
+        };
+        let stretch = if self.jitter { fastrand::f64() / 5.0 } else { 0.0 };
+        let wait = wait.min(LONGEST_WAIT);
+        Some((wait + wait.mul_f64(stretch)).min(cap).min(LONGEST_WAIT))
+    }
+}
+
+/// The form in settings files and in a schedule's stored policy.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Written {
+    attempts: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    waits: Option<Vec<Text>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    linear: Option<Text>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    exponential: Option<Text>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cap: Option<Text>,
+    jitter: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    start_over_after: Option<Text>,
+}
+
+impl TryFrom<Written> for RetryPolicy {
+    type Error = &'static str;
+
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        let mut policy = match (written.waits, written.linear, written.exponential, written.cap) {
+            (None, None, None, None) => Self::default(),
+            (Some(waits), None, None, None) => Self::waits(waits.into_iter().map(|wait| wait.0)),
+            (None, Some(step), None, None) => Self::linear(step.0),
+            (None, None, Some(first), Some(cap)) => Self::exponential(first.0, cap.0),
+            _ => return Err("give one of `waits`, `linear`, or `exponential` with its `cap`"),
+        };
+        match written.attempts {
+            Some(0) => return Err("`attempts` must be at least 1"),
+            Some(attempts) => policy.attempts = attempts,
+            None => {}
+        }
+        policy.jitter = written.jitter.unwrap_or(true);
+        policy.rest = written.start_over_after.map(|rest| rest.0);
+        Ok(policy)
+    }
+}
+
+impl From<RetryPolicy> for Written {
+    fn from(policy: RetryPolicy) -> Self {
+        let text = |duration: Duration| Text(duration.min(LONGEST_WAIT));
+        let mut written = Self {
+            attempts: Some(policy.attempts),
+            jitter: Some(policy.jitter),
+            start_over_after: policy.rest.map(text),
+            ..Self::default()
+        };
+        match policy.waits {
+            Waits::List(waits) => written.waits = Some(waits.into_iter().map(text).collect()),
+            Waits::Linear { step } => written.linear = Some(text(step)),
+            Waits::Exponential { first, cap } => {
+                (written.exponential, written.cap) = (Some(text(first)), Some(text(cap)));
+            }
+        }
+        written
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seconds(policy: &RetryPolicy, attempts: u32) -> Vec<Option<u64>> {
+        (1..=attempts).map(|n| policy.wait_after(n).map(|wait| wait.as_secs())).collect()
+    }
+
+    #[test]
+    fn the_default_stops_after_five_attempts_and_repeats_its_last_wait_beyond() {
+        let policy = RetryPolicy::default().without_jitter();
+        assert_eq!(seconds(&policy, 5), [Some(5), Some(30), Some(120), Some(600), None]);
+        assert_eq!(seconds(&policy.attempts(7), 7)[4..], [Some(3600), Some(3600), None]);
+    }
+
+    #[test]
+    fn a_rest_starts_the_waits_over() {
+        let policy = RetryPolicy::linear(Duration::from_secs(1))
+            .attempts(3)
+            .without_jitter()
+            .then_start_over_after(Duration::from_secs(86_400));
+        assert_eq!(seconds(&policy, 5), [Some(1), Some(2), Some(86_400), Some(1), Some(2)]);
+    }
+
+    #[test]
+    fn jitter_never_shortens_a_wait() {
+        let policy = RetryPolicy::waits([Duration::from_secs(10)]);
+        let waits: Vec<_> = (0..100).filter_map(|_| policy.wait_after(1)).collect();
+        assert!(waits.iter().all(|wait| (10.0..=12.0).contains(&wait.as_secs_f64())));
+        assert!(waits.iter().any(|wait| *wait != waits[0]));
+    }
+
+    #[test]
+    fn extreme_values_do_not_overflow() {
+        let policy = RetryPolicy::exponential(Duration::MAX, Duration::MAX).attempts(u32::MAX);
+        assert_eq!(policy.wait_after(u32::MAX - 1), Some(LONGEST_WAIT));
+        assert_eq!(RetryPolicy::none().wait_after(1), None);
+    }
+
+    #[test]
+    fn every_kind_survives_storage() {
+        let second = Duration::from_secs(1);
+        for policy in [
+            RetryPolicy::default(),
+            RetryPolicy::none(),
+            RetryPolicy::linear(second).then_start_over_after(second),
+            RetryPolicy::exponential(second, 9 * second).attempts(12).without_jitter(),
+        ] {
+            let stored = serde_json::to_string(&policy).unwrap();
+            assert_eq!(serde_json::from_str::<RetryPolicy>(&stored).unwrap(), policy);
+        }
+    }
+}

@@ -1,0 +1,148 @@
+mod backoff;
+mod builder;
+mod health;
+mod observer;
+mod supervisor;
+mod wiring;
+
+use std::any::Any;
+use std::sync::Arc;
+
+pub use backoff::Backoff;
+pub use builder::ServiceBuilder;
+pub use health::{Health, LoopHealth, LoopState, SubscriptionHealth};
+pub use observer::{BatchReport, Observer};
+pub use supervisor::{LoopHandle, Stage, Supervisor};
+use tokio_util::sync::CancellationToken;
+pub use wiring::{RunningSubscription, Wiring};
+
+use crate::transport::Transport;
+use crate::{Bus, Error, ErrorKind};
+
+/// The running relays, subscriptions and other background loops of one node.
+///
+/// Dropping it ends them at once, as a crash would. Nothing is lost, but other nodes have to wait
+/// for its leases to run out, so prefer [`shutdown`](Self::shutdown).
+#[must_use = "a service stops when it is dropped"]
+pub struct Service {
+    wiring: Wiring,
+    bus: Bus,
+    started: CancellationToken,
+    stopped: CancellationToken,
+}
+
+impl Service {
+    /// Begins a service. Its name is the source of what it publishes directly.
+    pub fn builder(name: &str, transport: impl Transport) -> ServiceBuilder {
+        ServiceBuilder::new(name, Arc::new(transport))
+    }
+
+    fn new(wiring: Wiring, bus: Bus) -> Self {
+        let service =
+            Self { wiring, bus, started: Default::default(), stopped: Default::default() };
+        let Wiring { supervisor, observer, settings, subscriptions, .. } = service.wiring.clone();
+        let (started, stopped) = (service.started.clone(), service.stopped.clone());
+        observer.metrics().observe_lag(&subscriptions);
+        tokio::spawn(async move {
+            let _stopped = stopped.drop_guard();
+            let (shutdown, mut health) = (supervisor.shutdown_token(), supervisor.health());
+            let running =
+                |loops: &Vec<LoopHealth>| loops.iter().all(|l| l.state == LoopState::Running);
+            if shutdown.run_until_cancelled(health.wait_for(running)).await.is_some() {
+                observer.started();
+                started.cancel();
+            }
+            shutdown.cancelled().await;
+            supervisor.stop(settings.shutdown_deadline).await;
+            observer.stopped();
+        });
+        service
+    }
+
+    /// Waits until every loop has reached its database or broker, so that every subscription
+    /// exists. It fails if the service stops first.
+    pub async fn ready(&self) -> Result<(), Error> {
+        tokio::select! {
+            biased;
+            () = self.wiring.supervisor.shutdown_token().cancelled() => {}
+            () = self.started.cancelled() => return Ok(()),
+        }
+        self.result()?;
+        Err(Error::new(ErrorKind::Setup, "wait for the service", "it has stopped"))
+    }
+
+    /// The state of each loop and subscription.
+    pub fn health(&self) -> Health {
+        self.monitor().health()
+    }
+
+    /// A handle for reading the health from elsewhere, such as a web route.
+    pub fn monitor(&self) -> Monitor {
+        Monitor(self.wiring.clone())
+    }
+
+    /// A bus that sends straight to this service's transport.
+    pub fn bus(&self) -> Bus {
+        self.bus.clone()
+    }
+
+    /// Runs until `signal` completes or a fatal error comes, then shuts down.
+    pub async fn run_until(self, signal: impl Future) -> Result<(), Error> {
+        self.wiring.supervisor.shutdown_token().run_until_cancelled(signal).await;
+        self.shutdown().await
+    }
+
+    /// Starts no more handlers, drains the work in flight until the deadline in the settings, and
+    /// gives up this node's leases. Returns the fatal error, if there was one.
+    pub async fn shutdown(self) -> Result<(), Error> {
+        self.wiring.supervisor.shutdown_token().cancel();
+        self.stopped.cancelled().await;
+        self.result()
+    }
+
+    fn result(&self) -> Result<(), Error> {
+        self.wiring.supervisor.fatal_error().map_or(Ok(()), Err)
+    }
+
+    #[doc(hidden)]
+    pub fn wiring(&self) -> &Wiring {
+        &self.wiring
+    }
+}
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        self.wiring.supervisor.abort();
+    }
+}
+
+/// Reads a service's health. It can be cloned, and does not keep the service running.
+#[derive(Clone)]
+pub struct Monitor(Wiring);
+
+impl Monitor {
+    /// The state of each loop and subscription.
+    pub fn health(&self) -> Health {
+        let load =
+            |RunningSubscription { spec, signals, .. }: &RunningSubscription| SubscriptionHealth {
+                name: spec.name.clone(),
+                running: signals.running(),
+                lag: signals.lag(),
+            };
+        Health {
+            loops: self.0.supervisor.health().borrow().clone(),
+            subscriptions: self.0.subscriptions.iter().map(load).collect(),
+        }
+    }
+}
+
+/// Completes "the handler ..." with what a panic said.
+pub(crate) fn describe_panic(panic: &(dyn Any + Send)) -> String {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    match text.or_else(|| panic.downcast_ref::<&str>().copied()) {
+        Some(text) => format!("panicked: {text}"),
+        None => "panicked".to_owned(),
+    }
+}
+
+opaque_debug!(Service, Monitor);

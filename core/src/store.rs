@@ -1,0 +1,224 @@
+//! What the consumer runtime needs from a database.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use uuid::Uuid;
+
+use crate::handler::{TypeMap, TypeName};
+use crate::publisher::Publisher;
+use crate::service::Wiring;
+use crate::{BoxError, Error, EventId, Message};
+
+/// The unit of order: one key of one subscription, or one message that has no key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct QueueId(pub Uuid);
+
+/// A message and the queue that it belongs to.
+#[derive(Clone, Debug)]
+pub struct Item {
+    /// Its queue.
+    pub queue: QueueId,
+    /// The message.
+    pub message: Message,
+}
+
+impl Item {
+    /// Places `message` for a subscription. Waiting rows depend on this, so it can never change.
+    pub fn new(subscription: &str, ordered: bool, message: Message) -> Self {
+        // A schedule's key is there to keep its runs apart, which no subscription opts out of.
+        let keyed = ordered || message.schedule_name().is_some();
+        let id = message.id().as_uuid();
+        let name = match message.key().filter(|_| keyed) {
+            Some(key) => [subscription.as_bytes(), b"/key/", key.as_bytes()].concat(),
+            None => [subscription.as_bytes(), b"/id/", id.as_bytes()].concat(),
+        };
+        Self { queue: QueueId(Uuid::new_v5(&Uuid::nil(), &name)), message }
+    }
+}
+
+/// Whether a delivery may run now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// Yes, and its inbox row is inserted.
+    Run,
+    /// No: it is processed or dead already.
+    Duplicate,
+    /// No: its queue has waiting messages.
+    Held,
+}
+
+/// The oldest waiting message of a queue that this node has claimed.
+#[derive(Clone, Debug)]
+pub struct Head {
+    /// The message.
+    pub item: Item,
+    /// Attempts so far.
+    pub attempts: u32,
+    /// Whether it is processed or dead already.
+    pub duplicate: bool,
+    /// Whether a node died while it held the claim.
+    pub suspect: bool,
+    /// How often it started to run alone and never finished.
+    pub crashes: u32,
+}
+
+/// The result of one round of claiming.
+#[derive(Clone, Debug)]
+pub struct Claims {
+    /// The queues that this node now holds.
+    pub queues: Vec<QueueId>,
+    /// How long until another is due.
+    pub next_due: Option<Duration>,
+}
+
+/// What to store about a message after an attempt.
+#[derive(Clone, Debug)]
+pub enum Record {
+    /// It needs no further attempt.
+    Done {
+        /// Whether to record its id as processed.
+        remember: bool,
+        /// What to put in the outbox in the same transaction.
+        replies: Vec<Message>,
+    },
+    /// It waits for another attempt, and the claim on its queue ends.
+    Retry {
+        /// Attempts that count so far.
+        attempts: u32,
+        /// How long it waits.
+        wait: Duration,
+        /// The failure.
+        reason: String,
+    },
+    /// It is a dead letter.
+    Dead {
+        /// Attempts made.
+        attempts: u32,
+        /// The last failure.
+        reason: String,
+    },
+}
+
+/// Whether a queue still has waiting messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Remaining {
+    /// It has; any claim on it stands.
+    Some,
+    /// It is gone.
+    None,
+}
+
+/// An inbox, as the consumer runtime uses it.
+#[async_trait]
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an inbox",
+    note = "use `Inbox::new(&database)`"
+)]
+pub trait InboxStore: Send + Sync + 'static {
+    /// The type of connection that its handlers get.
+    fn connection_type(&self) -> TypeName;
+
+    /// Equal for an inbox and an outbox that use the same tables.
+    fn database_id(&self) -> usize;
+
+    /// Starts its background loops for one service.
+    fn start(&self, wiring: &Wiring) -> Arc<dyn InboxSession>;
+}
+
+/// An inbox that is running for one service.
+#[async_trait]
+pub trait InboxSession: Send + Sync + 'static {
+    /// Completes once this node is registered and its subscriptions' signals are up to date.
+    async fn ready(&self);
+
+    /// Whether a handler's error only says that it waited for a lock, or lost a deadlock.
+    fn is_contention(&self, cause: &(dyn std::error::Error + 'static)) -> bool;
+
+    /// Which of these queues have waiting messages.
+    async fn held(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error>;
+
+    /// Opens a handler's transaction, locks the items' queues and inserts their inbox rows.
+    /// `stored` says that the one item is the head of a claimed queue.
+    async fn begin(
+        &self,
+        subscription: &str,
+        items: &[Item],
+        stored: bool,
+        timeout: Duration,
+    ) -> Result<(Box<dyn InboxTransaction>, Vec<Admission>), Error>;
+
+    /// Appends items to their queues, leaving out those that are waiting, processed or dead, and
+    /// claims those of `claim` that no other node holds.
+    async fn park(
+        &self,
+        subscription: &str,
+        items: &[Item],
+        claim: &[QueueId],
+    ) -> Result<(), Error>;
+
+    /// Claims up to `limit` queues that are due, other than `except`.
+    async fn claim(
+        &self,
+        subscription: &str,
+        limit: usize,
+        except: &[QueueId],
+    ) -> Result<Claims, Error>;
+
+    /// The head of a queue, if this node holds the queue and the head is due.
+    async fn head(&self, queue: QueueId) -> Result<Option<Head>, Error>;
+
+    /// Commits the marker that a suspect is about to run alone.
+    async fn count_crash(&self, subscription: &str, id: EventId) -> Result<(), Error>;
+
+    /// Stores the outcome of an attempt, in a transaction of its own.
+    async fn record(
+        &self,
+        subscription: &str,
+        item: &Item,
+        record: &Record,
+    ) -> Result<Remaining, Error>;
+
+    /// Gives up any claim that this node has on a queue.
+    async fn release(&self, queue: QueueId) -> Result<Remaining, Error>;
+}
+
+/// A handler's open transaction. Dropping it closes its connection, which rolls it back.
+#[async_trait]
+pub trait InboxTransaction: Send {
+    /// The connection, for the handler.
+    fn connection(&mut self) -> Option<&mut dyn Any>;
+
+    /// Commits, with `replies` in the outbox. The inner error says that the handler's work could
+    /// not commit; the outer one is the database's fault.
+    async fn commit(&mut self, replies: Vec<Message>)
+    -> Result<Result<Remaining, BoxError>, Error>;
+
+    /// Undoes the handler's work. With a record, stores it before the queue's lock is let go;
+    /// `None` says that the lock was lost already, and nothing was stored.
+    async fn roll_back(
+        &mut self,
+        record: Option<(&Item, &Record)>,
+    ) -> Result<Option<Remaining>, Error>;
+}
+
+/// An outbox, as a service uses it.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an outbox",
+    note = "use `Outbox::new(\"service-name\", &database)`, and pass a clone of it"
+)]
+pub trait OutboxStore: Send + Sync + 'static {
+    /// Equal for an inbox and an outbox that use the same tables.
+    fn database_id(&self) -> usize;
+
+    /// What it does to a message before storing it.
+    fn publisher(&self) -> Publisher;
+
+    /// Offers itself to handlers as state.
+    fn provide(&self, state: &mut TypeMap);
+
+    /// Starts its background loops. `position` counts the service's outboxes from 0.
+    fn start(&self, wiring: &Wiring, position: usize);
+}

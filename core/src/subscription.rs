@@ -1,0 +1,156 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cloudevents::WireMessage;
+use crate::handler::Route;
+use crate::{BoxError, HandlerLayer, IntoHandler, Message, RetryPolicy, Schedule, TenantId};
+
+pub(crate) type Filter = Arc<dyn Fn(&Message) -> bool + Send + Sync>;
+pub(crate) type Adapter = Arc<dyn Fn(&WireMessage) -> Result<Message, BoxError> + Send + Sync>;
+
+/// A named set of handlers, one for each event type, that share one order per key.
+///
+/// Instances that share the name share its work. The name is also the inbox's key for what was
+/// processed and part of the broker's names, so keep it stable.
+#[derive(Clone)]
+#[must_use]
+pub struct Subscription {
+    pub(crate) name: String,
+    pub(crate) routes: Vec<Route>,
+    pub(crate) patterns: Vec<String>,
+    pub(crate) filters: Vec<Filter>,
+    pub(crate) adapter: Option<Adapter>,
+    pub(crate) layers: Vec<Arc<dyn HandlerLayer>>,
+    pub(crate) schedules: Vec<Schedule>,
+    pub(crate) source: Option<String>,
+    pub(crate) ordered: bool,
+    pub(crate) concurrency: Option<usize>,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) retry: Option<RetryPolicy>,
+    pub(crate) batch: Option<(usize, Duration)>,
+}
+
+impl Subscription {
+    /// A subscription with no handler yet.
+    pub fn new(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            routes: Vec::new(),
+            patterns: Vec::new(),
+            filters: Vec::new(),
+            adapter: None,
+            layers: Vec::new(),
+            schedules: Vec::new(),
+            source: None,
+            ordered: true,
+            concurrency: None,
+            timeout: None,
+            retry: None,
+            batch: None,
+        }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Adds the handler for one event type, or a raw handler for whatever no other takes.
+    pub fn on<M>(mut self, handler: impl IntoHandler<M>) -> Self {
+        self.routes.push(handler.into_route());
+        self
+    }
+
+    /// Also takes the types that match a [`Pattern`](crate::Pattern). One that has no handler
+    /// becomes a dead letter.
+    pub fn pattern(mut self, pattern: &str) -> Self {
+        self.patterns.push(pattern.to_owned());
+        self
+    }
+
+    /// Skips every message for which `keep` is false. A message must pass all filters.
+    pub fn filter(mut self, keep: impl Fn(&Message) -> bool + Send + Sync + 'static) -> Self {
+        self.filters.push(Arc::new(keep));
+        self
+    }
+
+    /// Skips the messages of every other tenant.
+    pub fn tenant(self, tenant: impl Into<TenantId>) -> Self {
+        let tenant = tenant.into();
+        self.filter(move |message| message.tenant() == Some(&tenant))
+    }
+
+    /// Skips every message that lacks this header with this value.
+    pub fn header(self, name: &str, value: &str) -> Self {
+        let (name, value) = (name.to_owned(), value.to_owned());
+        self.filter(move |message| message.header(&name) == Some(&value))
+    }
+
+    /// Reads a queue, topic or stream that someone else owns, in place of the transport's own.
+    pub fn source(mut self, source: &str) -> Self {
+        self.source = Some(source.to_owned());
+        self
+    }
+
+    /// Turns what is not a CloudEvent into a message. Give it an id that every copy shares, or
+    /// `Idempotent` cannot tell copies apart. An error makes a dead letter.
+    pub fn adapt(
+        mut self,
+        adapter: impl Fn(&WireMessage) -> Result<Message, BoxError> + Send + Sync + 'static,
+    ) -> Self {
+        self.adapter = Some(Arc::new(adapter));
+        self
+    }
+
+    /// Reads plain JSON with no CloudEvents headers as events of `event_type`. The id comes from
+    /// the string or number at `id_pointer`, a JSON pointer such as `/order/id`.
+    pub fn plain_json(self, event_type: &str, id_pointer: &str) -> Self {
+        let (event_type, id_pointer) = (event_type.to_owned(), id_pointer.to_owned());
+        self.adapt(move |wire| crate::cloudevents::from_plain_json(wire, &event_type, &id_pointer))
+    }
+
+    /// Gives up order per key, so that any instance can take any message at any time.
+    pub fn unordered(mut self) -> Self {
+        self.ordered = false;
+        self
+    }
+
+    /// Sets how many handler calls may be in progress on one node.
+    pub fn concurrency(mut self, concurrency: usize) -> Self {
+        self.concurrency = Some(concurrency);
+        self
+    }
+
+    /// Sets how long one attempt may take.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// Sets attempts and waits.
+    pub fn retry(mut self, policy: RetryPolicy) -> Self {
+        self.retry = Some(policy);
+        self
+    }
+
+    /// Sets the size of a batch or shared commit, and how long it waits to fill.
+    pub fn batch(mut self, max_messages: usize, wait: Duration) -> Self {
+        self.batch = Some((max_messages, wait));
+        self
+    }
+
+    /// Wraps each of its handlers in a Tower layer. The first layer added is the outermost. All run
+    /// inside the time-out and the inbox's transaction.
+    pub fn layer(mut self, layer: impl HandlerLayer) -> Self {
+        self.layers.push(Arc::new(layer));
+        self
+    }
+
+    /// Declares a schedule, which the service's first outbox stores at start-up.
+    pub fn schedule(mut self, schedule: Schedule) -> Self {
+        self.schedules.push(schedule);
+        self
+    }
+}
+
+opaque_debug!(Subscription);

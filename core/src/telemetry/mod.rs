@@ -1,0 +1,22 @@
+//! Spans and metrics, by the OpenTelemetry messaging conventions.
+
+mod activity;
+#[cfg(feature = "opentelemetry")]
+mod instruments;
+mod metrics;
+#[cfg(feature = "opentelemetry")]
+mod propagation;
+mod spans;
+
+pub use activity::{Activity, Latencies};
+pub use metrics::{Backlog, Metrics};
+pub use spans::{end_send, send_span};
+pub(crate) use spans::{process_span, record_creation, record_error};
+
+#[cfg(not(feature = "opentelemetry"))]
+mod propagation {
+    use crate::Message;
+
+    pub(super) fn inject(_: &tracing::Span, _: &mut Message) {}
+    pub(super) fn follow(_: &tracing::Span, _: &[Message]) {}
+}

@@ -1,0 +1,113 @@
+use tracing::field::Empty;
+use tracing::{Level, Span};
+
+use super::propagation;
+use crate::transport::SendOutcome;
+use crate::{Message, attribute};
+
+macro_rules! messaging_span {
+    ($(parent: $parent:expr,)? level: $level:expr, $operation:literal, $kind:literal, $destination:expr, $($fields:tt)*) => {
+        tracing::span!(
+            target: "ferrybox",
+            $(parent: $parent,)?
+            $level,
+            $operation,
+            otel.name = format_args!(concat!($operation, " {}"), low_cardinality($destination)),
+            otel.kind = $kind,
+            otel.status_code = Empty,
+            "error.type" = Empty,
+            messaging.operation.name = $operation,
+            "messaging.operation.type" = $operation,
+            messaging.destination.name = $destination,
+            $($fields)*
+        )
+    };
+}
+
+/// A reply's type names one requester, which would make every span's name different.
+fn low_cardinality(event_type: &str) -> &str {
+    if event_type.starts_with("ferrybox.reply.") { "reply" } else { event_type }
+}
+
+/// Opens and ends the `create` span, and keeps its context in the message. A message that has a
+/// context already keeps that one.
+pub(crate) fn record_creation(message: &mut Message) {
+    if message.attribute(attribute::TRACE_PARENT).is_some() {
+        return;
+    }
+    let span = messaging_span!(
+        level: Level::INFO,
+        "create",
+        "producer",
+        message.event_type(),
+        messaging.system = "ferrybox",
+        messaging.message.id = display(message.id()),
+        messaging.message.conversation_id = message.correlation_id().as_str(),
+    );
+    propagation::inject(&span, message);
+}
+
+/// The `send` span of a message that belongs to a trace.
+pub fn send_span(message: &Message, system: &'static str) -> Option<Span> {
+    message.attribute(attribute::TRACE_PARENT)?;
+    let span = messaging_span!(
+        parent: None,
+        level: Level::INFO,
+        "send",
+        "client",
+        message.event_type(),
+        messaging.system = system,
+        messaging.message.id = display(message.id()),
+        messaging.message.conversation_id = message.correlation_id().as_str(),
+    );
+    propagation::follow(&span, std::slice::from_ref(message));
+    Some(span)
+}
+
+/// Ends a `send` span.
+pub fn end_send(span: Option<Span>, outcome: &SendOutcome) {
+    if let Some((span, error_type)) = span.zip(send_error_type(outcome)) {
+        record_error(&span, error_type);
+    }
+}
+
+pub(super) fn send_error_type(outcome: &SendOutcome) -> Option<&'static str> {
+    match outcome {
+        SendOutcome::Confirmed | SendOutcome::Failed(_) => None,
+        SendOutcome::Refused(_) => Some("refused"),
+        SendOutcome::Unrouted => Some("unrouted"),
+        SendOutcome::Unknown(_) => Some("unavailable"),
+    }
+}
+
+/// The span around a handler. Its level is `ERROR`, so that its fields stay on every log line
+/// whatever level is shown.
+pub(crate) fn process_span(
+    messages: &[Message],
+    subscription: &str,
+    system: &'static str,
+    attempt: u32,
+) -> Span {
+    let only = messages.first().filter(|_| messages.len() == 1);
+    let span = messaging_span!(
+        parent: None,
+        level: Level::ERROR,
+        "process",
+        "consumer",
+        messages.first().map_or("", |first| first.event_type()),
+        messaging.system = system,
+        messaging.consumer.group.name = subscription,
+        messaging.message.id = only.map(|message| display(message.id())),
+        messaging.message.conversation_id = only.map(|message| message.correlation_id().as_str()),
+        messaging.batch.message_count = only.is_none().then_some(messages.len()),
+        tenant = only.and_then(|message| message.tenant()).map(|tenant| tenant.as_str()),
+        attempt,
+    );
+    propagation::follow(&span, messages);
+    span
+}
+
+pub(crate) fn record_error(span: &Span, error_type: &'static str) {
+    span.record("otel.status_code", "error");
+    span.record("error.type", error_type);
+}

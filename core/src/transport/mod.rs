@@ -1,0 +1,130 @@
+//! The contract between ferrybox and a broker.
+//!
+//! A transport only sends, receives and settles. Retry, order, deduplication and tracing live
+//! above it. Check a new one with the `ferrybox-conformance` suite.
+
+mod capabilities;
+mod dead_letter;
+mod sink;
+mod spec;
+
+use std::sync::Arc;
+
+pub use async_trait::async_trait;
+pub use capabilities::Capabilities;
+pub use dead_letter::DeadLetter;
+use futures_util::stream::BoxStream;
+pub use sink::{Deliveries, Delivery, Received, Settle, Sink};
+pub use spec::{SubscriptionSpec, shard_of};
+
+use crate::{Error, Message};
+
+/// Moves messages between services.
+///
+/// Building one does no I/O. It connects when first used, and again after a fault.
+#[async_trait]
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a transport",
+    note = "use `InMemory::new()`, or `ferrybox::transport_from_url(url)?`"
+)]
+pub trait Transport: Send + Sync + 'static {
+    /// What sets this transport apart from others.
+    fn capabilities(&self) -> Capabilities;
+
+    /// Connects if need be, and succeeds only if the broker can take messages now.
+    ///
+    /// An error that is not [transient](Error::is_transient) stops the service.
+    async fn check(&self) -> Result<(), Error>;
+
+    /// Sends `messages` without waiting for one before sending the next, and yields one outcome
+    /// for each, with its index, in any order.
+    ///
+    /// A message that has no outcome when the stream ends or is dropped may still arrive.
+    fn send(&self, messages: Vec<Message>) -> Outcomes;
+
+    /// Sets the subscription up, calls [`Sink::ready`], and feeds the sink until it is closed.
+    ///
+    /// Deliveries of one key go to one instance at a time, in the order sent. Whatever is not
+    /// settled when this returns, or is dropped, must come again, still in that order. Before it
+    /// returns `Ok`, it passes the acknowledgements so far on to the broker. After a transient
+    /// error it is called again.
+    async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error>;
+
+    /// Keeps a dead letter on the broker, durably, for a subscription that has no inbox.
+    async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error>;
+
+    /// Up to `limit` of the subscription's buried dead letters, oldest first. They stay buried.
+    async fn dead_letters(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<Vec<DeadLetter>, Error>;
+
+    /// Sends up to `limit` of the oldest buried dead letters to that subscription again, removes
+    /// each once it is confirmed, and says how many there were.
+    async fn replay_dead_letters(&self, subscription: &str, limit: usize) -> Result<usize, Error>;
+
+    /// For an in-process transport, the subscriptions that it reaches. A relay stores messages in
+    /// the inbox for any others.
+    fn reaches(&self) -> Vec<SubscriptionSpec> {
+        Vec::new()
+    }
+}
+
+/// The outcomes of one [`Transport::send`], each with the index of its message.
+pub type Outcomes = BoxStream<'static, (usize, SendOutcome)>;
+
+/// What became of one message.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum SendOutcome {
+    /// The broker has it, durably.
+    Confirmed,
+    /// The broker declined this message. It counts against the message's attempts.
+    Refused(Error),
+    /// No subscription matches it.
+    Unrouted,
+    /// It may or may not have arrived, because of an outage. It costs no attempt.
+    Unknown(Error),
+    /// In-process subscriptions with no inbox gave up on it. All others have it.
+    Failed(Vec<DeadLetter>),
+}
+
+#[async_trait]
+impl<T: Transport + ?Sized> Transport for Arc<T> {
+    fn capabilities(&self) -> Capabilities {
+        (**self).capabilities()
+    }
+
+    async fn check(&self) -> Result<(), Error> {
+        (**self).check().await
+    }
+
+    fn send(&self, messages: Vec<Message>) -> Outcomes {
+        (**self).send(messages)
+    }
+
+    async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
+        (**self).consume(subscription, sink).await
+    }
+
+    async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error> {
+        (**self).bury(subscription, letter).await
+    }
+
+    async fn dead_letters(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<Vec<DeadLetter>, Error> {
+        (**self).dead_letters(subscription, limit).await
+    }
+
+    async fn replay_dead_letters(&self, subscription: &str, limit: usize) -> Result<usize, Error> {
+        (**self).replay_dead_letters(subscription, limit).await
+    }
+
+    fn reaches(&self) -> Vec<SubscriptionSpec> {
+        (**self).reaches()
+    }
+}

@@ -1,0 +1,277 @@
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use ferrybox_core::internal::TypeName;
+use ferrybox_core::{Error, ErrorKind};
+use tokio::sync::{Mutex, watch};
+
+use crate::clock::Clock;
+use crate::dialect::{DEFAULT_NAMESPACE, Vocabulary};
+use crate::driver::pools::{self, Checkout, Driver, OwnPool, Source};
+use crate::driver::{Connect, RawConnection};
+use crate::session::Session;
+use crate::sql::{FromRow, Statement};
+use crate::{Dialect, Pool};
+
+/// Our own transactions never scan a table, whatever its statistics say, and a frozen node loses
+/// their locks.
+const BEGIN_ON_POSTGRES: &str = "begin isolation level read committed; \
+    set local enable_seqscan = off; set local jit = off; set local lock_timeout = '5s'; \
+    set local idle_in_transaction_session_timeout = '10s'";
+
+/// The database that holds ferrybox's tables. Clones share their connections.
+///
+/// Building one does no I/O. Handlers run on your pool, or on one of its own. Relays, leases and
+/// other background work never wait behind handlers: they open up to five more connections, and
+/// each relay and scheduler on PostgreSQL opens one to listen on.
+#[derive(Clone)]
+pub struct Database(Arc<Inner>);
+
+struct Inner {
+    vocabulary: Arc<Vocabulary>,
+    connection_type: TypeName,
+    connect: Connect,
+    file: Option<std::path::PathBuf>,
+    handlers: Arc<dyn Source>,
+    background: OwnPool,
+    leases: OwnPool,
+    /// Queues this process's SQLite writers fairly, which SQLite's own busy handler does not.
+    write_turn: Option<Arc<Mutex<()>>>,
+    nudges: watch::Sender<()>,
+}
+
+/// Options for a [`Database`].
+#[must_use]
+pub struct DatabaseBuilder {
+    namespace: String,
+    handler_connections: usize,
+    background_connections: usize,
+}
+
+impl DatabaseBuilder {
+    /// Sets the schema on PostgreSQL, or the tables' prefix on SQLite. The default is `ferrybox`.
+    pub fn namespace(mut self, namespace: &str) -> Self {
+        namespace.clone_into(&mut self.namespace);
+        self
+    }
+
+    /// Sets the size of the handlers' pool, when it is built from a PostgreSQL URL. The default
+    /// is 16.
+    pub fn handler_connections(mut self, connections: usize) -> Self {
+        self.handler_connections = connections.max(1);
+        self
+    }
+
+    /// Sets how many connections relays, waiting deliveries and cleaners share. The default is 4.
+    pub fn background_connections(mut self, connections: usize) -> Self {
+        self.background_connections = connections.max(1);
+        self
+    }
+
+    /// Uses a `postgres://` URL, or the path of a SQLite file.
+    ///
+    /// `sslmode`, `sslrootcert`, `sslcert` and `sslkey` mean what they do in libpq.
+    pub fn url(self, url: &str) -> Result<Database, Error> {
+        let refused =
+            |reason: String| Err(Error::new(ErrorKind::Setup, "use the database URL", reason));
+        #[allow(unused_variables)]
+        let needs =
+            |feature: &str| refused(format!("it needs the `{feature}` feature of ferrybox"));
+        match url.split_once("://") {
+            #[cfg(feature = "postgres")]
+            Some(("postgres" | "postgresql", _)) => {
+                self.build(crate::driver::postgres::from_url(url)?)
+            }
+            #[cfg(not(feature = "postgres"))]
+            Some(("postgres" | "postgresql", _)) => needs("postgres"),
+            Some((scheme, _)) if !matches!(scheme, "sqlite" | "file") => {
+                refused("it is neither a postgres:// URL nor the path of a SQLite file".to_owned())
+            }
+            _ if ["host=", "dbname=", "password="].iter().any(|word| url.contains(word)) => {
+                refused("write it as postgres://user:password@host/database".to_owned())
+            }
+            #[cfg(feature = "sqlite")]
+            _ => {
+                let path =
+                    url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:")).unwrap_or(url);
+                self.build(crate::driver::sqlite::from_path(path)?)
+            }
+            #[cfg(not(feature = "sqlite"))]
+            _ => needs("sqlite"),
+        }
+    }
+
+    /// Runs handlers on a pool that you already have, and opens other connections with its settings.
+    pub fn pool(self, pool: impl Pool) -> Result<Database, Error> {
+        self.build(pool.into_driver())
+    }
+
+    fn build(self, driver: Driver) -> Result<Database, Error> {
+        let Driver { dialect, connection_type, connect, handlers, file } = driver;
+        let one_writer = dialect == Dialect::Sqlite;
+        let handlers = match handlers {
+            Some(pool) => pool,
+            None => Arc::new(OwnPool::new(
+                &connect,
+                if one_writer { 1 } else { self.handler_connections },
+            )?),
+        };
+        Ok(Database(Arc::new(Inner {
+            vocabulary: Arc::new(Vocabulary::new(dialect, &self.namespace)?),
+            connection_type,
+            file,
+            handlers,
+            background: OwnPool::new(&connect, self.background_connections)?,
+            leases: OwnPool::new(&connect, 1)?,
+            connect,
+            write_turn: one_writer.then(Arc::default),
+            nudges: watch::Sender::default(),
+        })))
+    }
+}
+
+impl Database {
+    /// The database at a `postgres://` URL, or in a SQLite file.
+    pub fn new(url: &str) -> Result<Self, Error> {
+        Self::builder().url(url)
+    }
+
+    /// The database behind a pool that you already have.
+    pub fn from_pool(pool: impl Pool) -> Result<Self, Error> {
+        Self::builder().pool(pool)
+    }
+
+    /// Begins a database with other options.
+    pub fn builder() -> DatabaseBuilder {
+        DatabaseBuilder {
+            namespace: DEFAULT_NAMESPACE.to_owned(),
+            handler_connections: 16,
+            background_connections: 4,
+        }
+    }
+
+    /// Which kind of database it is.
+    pub fn dialect(&self) -> Dialect {
+        self.0.vocabulary.dialect
+    }
+
+    /// Its schema or prefix.
+    pub fn namespace(&self) -> &str {
+        &self.0.vocabulary.namespace
+    }
+
+    pub(crate) fn vocabulary(&self) -> &Vocabulary {
+        &self.0.vocabulary
+    }
+
+    pub(crate) fn file(&self) -> Option<&std::path::Path> {
+        self.0.file.as_deref()
+    }
+}
+
+/// For the other ferrybox crates.
+#[doc(hidden)]
+impl Database {
+    /// A statement. `attempted` completes "could not ..." in its errors.
+    pub fn sql(
+        &self,
+        attempted: &'static str,
+        template: impl Into<Cow<'static, str>>,
+    ) -> Statement {
+        Statement::new(self.0.vocabulary.clone(), attempted, template.into())
+    }
+
+    /// The one of two texts that is for this database.
+    pub fn choose<T>(&self, postgres: T, sqlite: T) -> T {
+        match self.dialect() {
+            Dialect::Postgres => postgres,
+            Dialect::Sqlite => sqlite,
+        }
+    }
+
+    /// Runs one statement by itself, planned for the tables as they are now.
+    pub async fn query<T: FromRow>(&self, statement: Statement) -> Result<Vec<T>, Error> {
+        self.query_prepared(statement.replanned()).await
+    }
+
+    /// Runs one statement by itself, with a cached plan. It must be good at any table size.
+    pub async fn query_prepared<T: FromRow>(&self, statement: Statement) -> Result<Vec<T>, Error> {
+        self.session(&self.0.background, statement.writes()).await?.query(statement).await
+    }
+
+    /// Begins a transaction for background work.
+    pub async fn transaction(&self) -> Result<Session, Error> {
+        let mut session = self.session(&self.0.background, true).await?;
+        session.begin(self.choose(BEGIN_ON_POSTGRES, "begin immediate")).await?;
+        Ok(session)
+    }
+
+    /// A connection for a handler's transaction.
+    pub async fn handler_session(&self) -> Result<Session, Error> {
+        // The connection comes first, so that only one handler at a time waits ahead of a lease.
+        let checkout = self.0.handlers.checkout().await?;
+        Ok(Session::new(checkout, self.write_turn(true).await))
+    }
+
+    /// The connection that is kept for leases.
+    pub async fn lease_session(&self) -> Result<Session, Error> {
+        self.session(&self.0.leases, true).await
+    }
+
+    /// A connection outside every pool.
+    pub async fn dedicated_session(&self) -> Result<Session, Error> {
+        Ok(Session::new(Box::new(Dedicated(pools::connect(&self.0.connect).await?)), None))
+    }
+
+    async fn session(&self, pool: &OwnPool, writes: bool) -> Result<Session, Error> {
+        let turn = self.write_turn(writes).await;
+        Ok(Session::new(pool.checkout().await?, turn))
+    }
+
+    async fn write_turn(&self, writes: bool) -> Option<tokio::sync::OwnedMutexGuard<()>> {
+        Some(self.0.write_turn.clone().filter(|_| writes)?.lock_owned().await)
+    }
+
+    pub fn connection_type(&self) -> TypeName {
+        self.0.connection_type
+    }
+
+    /// Equal for clones of one database.
+    pub fn id(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+
+    /// The full name of one of our tables or functions, for plain SQL.
+    pub fn qualified(&self, name: &str) -> String {
+        format!("{}{name}", self.0.vocabulary.qualifier)
+    }
+
+    pub fn lock_class(&self) -> i32 {
+        self.0.vocabulary.lock_class
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.0.vocabulary.clock
+    }
+
+    /// Tells this process's loops to poll now.
+    pub fn nudge(&self) {
+        self.0.nudges.send_replace(());
+    }
+
+    pub fn nudges(&self) -> watch::Receiver<()> {
+        self.0.nudges.subscribe()
+    }
+}
+
+struct Dedicated(Box<dyn RawConnection>);
+
+impl Checkout for Dedicated {
+    fn connection(&mut self) -> &mut dyn RawConnection {
+        &mut *self.0
+    }
+
+    fn discard(self: Box<Self>) {}
+}
+
+ferrybox_core::opaque_debug!(Database, DatabaseBuilder);

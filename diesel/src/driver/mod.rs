@@ -1,0 +1,62 @@
+//! Connections of any backend, behind one interface.
+
+pub(crate) mod pools;
+#[cfg(feature = "postgres")]
+pub(crate) mod postgres;
+#[cfg(feature = "postgres")]
+mod postgres_tls;
+#[cfg(feature = "sqlite")]
+pub(crate) mod sqlite;
+
+use std::any::Any;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use diesel::QueryResult;
+use diesel::connection::{TransactionDepthChange, TransactionManagerStatus};
+use ferrybox_core::Error;
+use futures_util::future::BoxFuture;
+
+use crate::sql::{Row, Statement};
+
+/// Opens a connection that no pool counts.
+pub(crate) type Connect =
+    Arc<dyn Fn() -> BoxFuture<'static, Result<Box<dyn RawConnection>, Error>> + Send + Sync>;
+
+/// One connection. After a future of it is dropped unfinished, it must not be used again.
+#[async_trait]
+pub trait RawConnection: Send + 'static {
+    /// Runs a statement, and returns all its rows.
+    async fn run(&mut self, statement: Statement) -> QueryResult<Vec<Row>>;
+
+    /// Runs plain SQL in one round trip.
+    async fn batch(&mut self, sql: &str) -> QueryResult<()>;
+
+    /// The next notification's payload. `None` once the connection has ended.
+    async fn notification(&mut self) -> Option<String>;
+
+    /// Diesel's own connection, for a handler.
+    fn as_any(&mut self) -> &mut dyn Any;
+
+    /// Diesel's record of the open transaction.
+    fn status(&mut self) -> &mut TransactionManagerStatus;
+
+    /// Whether it is closed, or was left in a transaction.
+    fn is_broken(&mut self) -> bool;
+
+    /// A statement's error that no savepoint has undone, on a database that would commit anyway.
+    fn take_swallowed_error(&mut self) -> Option<String>;
+
+    /// Tells Diesel of a transaction that plain SQL began or ended, so that a handler's own
+    /// `transaction` becomes a savepoint.
+    fn mark_transaction(&mut self, open: bool) -> QueryResult<()> {
+        let status = self.status();
+        *status = TransactionManagerStatus::default();
+        if open {
+            status
+                .transaction_state()?
+                .change_transaction_depth(TransactionDepthChange::IncreaseDepth)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,167 @@
+use std::any::Any;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use diesel::connection::{InstrumentationEvent, SimpleConnection, TransactionManagerStatus};
+use diesel::{QueryResult, RunQueryDsl, SqliteConnection};
+use diesel_async::sync_connection_wrapper::SyncConnectionWrapper;
+use diesel_async::{AsyncConnection, TransactionManager};
+use ferrybox_core::internal::TypeName;
+use ferrybox_core::{Error, ErrorKind};
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+
+use super::RawConnection;
+use super::pools::{CONNECTING, Driver};
+use crate::Dialect;
+use crate::error::failed;
+use crate::sql::{Row, Statement};
+
+/// The connection that handlers get on SQLite.
+pub type AsyncSqliteConnection = SyncConnectionWrapper<SqliteConnection>;
+
+type Manager = <AsyncSqliteConnection as AsyncConnection>::TransactionManager;
+
+pub(crate) fn driver<F>(open: impl Fn() -> F + Send + Sync + 'static) -> Driver
+where
+    F: Future<Output = Result<AsyncSqliteConnection, Error>> + Send + 'static,
+{
+    Driver {
+        dialect: Dialect::Sqlite,
+        connection_type: TypeName::of::<AsyncSqliteConnection>(),
+        connect: Arc::new(move || {
+            let opening = open();
+            Box::pin(async {
+                Ok(Box::new(Watched::new(opening.await?).await?) as Box<dyn RawConnection>)
+            })
+        }),
+        handlers: None,
+        file: None,
+    }
+}
+
+pub(crate) fn from_path(path: &str) -> Result<Driver, Error> {
+    if path.is_empty() || path.contains(":memory:") || path.contains("mode=memory") {
+        let reason =
+            "each connection would get a database of its own; use a file, if only a temporary one";
+        return Err(Error::new(ErrorKind::Setup, "use an in-memory SQLite database", reason));
+    }
+    let file = (!path.starts_with("file:")).then(|| PathBuf::from(path));
+    let target = Arc::new((path.to_owned(), file.clone()));
+    let driver = driver(move || {
+        let target = target.clone();
+        async move {
+            let opening = tokio::task::spawn_blocking(move || open(&target.0, target.1.as_deref()));
+            let opened = opening
+                .await
+                .map_err(|cause| Error::new(ErrorKind::Unavailable, CONNECTING, cause))?;
+            opened.map(SyncConnectionWrapper::new)
+        }
+    });
+    Ok(Driver { file, ..driver })
+}
+
+fn open(path: &str, file: Option<&std::path::Path>) -> Result<SqliteConnection, Error> {
+    let attempted = format!("open the SQLite database {path:?}");
+    // Opening would create the file, and hide a mistyped path.
+    if file.is_some_and(|file| !file.exists()) {
+        let reason = "there is no such file; `Database::migrate` or `ferrybox migrate` creates it";
+        return Err(Error::new(ErrorKind::Setup, attempted, reason));
+    }
+    diesel::Connection::establish(path)
+        .map_err(|cause| Error::new(ErrorKind::Setup, attempted, cause))
+}
+
+/// SQLite goes on after a failed statement, so a swallowed error has to be seen as it happens.
+struct Watched {
+    connection: AsyncSqliteConnection,
+    swallowed: Arc<Mutex<Option<String>>>,
+}
+
+impl Watched {
+    async fn new(mut connection: AsyncSqliteConnection) -> Result<Self, Error> {
+        let swallowed = Arc::<Mutex<Option<String>>>::default();
+        let seen = swallowed.clone();
+        let mut before_savepoints = Vec::new();
+        connection.set_instrumentation(move |event: InstrumentationEvent<'_>| match event {
+            InstrumentationEvent::FinishQuery { error: Some(error), .. } => {
+                seen.lock().get_or_insert_with(|| error.to_string());
+            }
+            InstrumentationEvent::BeginTransaction { .. } => {
+                before_savepoints.push(seen.lock().clone())
+            }
+            InstrumentationEvent::CommitTransaction { .. } => drop(before_savepoints.pop()),
+            InstrumentationEvent::RollbackTransaction { .. } => {
+                *seen.lock() = before_savepoints.pop().flatten()
+            }
+            _ => {}
+        });
+        let mut watched = Self { connection, swallowed };
+        let setup = watched.batch("pragma busy_timeout = 5000; pragma journal_mode = wal").await;
+        setup.map_err(|cause| failed(CONNECTING, cause))?;
+        Ok(watched)
+    }
+
+    async fn blocking<R: Send + 'static>(
+        &mut self,
+        task: impl FnOnce(&mut SqliteConnection) -> QueryResult<R> + Send + 'static,
+    ) -> QueryResult<R> {
+        let mut running = Detached(Some(self.connection.spawn_blocking(task)));
+        let result = match &mut running.0 {
+            Some(running) => running.await,
+            None => Err(diesel::result::Error::BrokenTransactionManager),
+        };
+        running.0 = None;
+        result
+    }
+}
+
+/// Dropping diesel-async's future blocks until the statement ends, or panics on a single-threaded
+/// runtime. Leaking its small handle lets the statement finish alone, and the connection close.
+struct Detached<R>(Option<BoxFuture<'static, R>>);
+
+impl<R> Drop for Detached<R> {
+    fn drop(&mut self) {
+        std::mem::forget(self.0.take());
+    }
+}
+
+#[async_trait]
+impl RawConnection for Watched {
+    async fn run(&mut self, statement: Statement) -> QueryResult<Vec<Row>> {
+        self.blocking(move |connection| {
+            let mut rows = Vec::new();
+            for execution in statement.executions() {
+                rows.extend(execution.load::<Row>(connection)?);
+            }
+            Ok(rows)
+        })
+        .await
+    }
+
+    async fn batch(&mut self, sql: &str) -> QueryResult<()> {
+        let sql = sql.to_owned();
+        self.blocking(move |connection| connection.batch_execute(&sql)).await
+    }
+
+    async fn notification(&mut self) -> Option<String> {
+        None
+    }
+
+    fn as_any(&mut self) -> &mut dyn Any {
+        &mut self.connection
+    }
+
+    fn status(&mut self) -> &mut TransactionManagerStatus {
+        Manager::transaction_manager_status_mut(&mut self.connection)
+    }
+
+    fn is_broken(&mut self) -> bool {
+        Manager::is_broken_transaction_manager(&mut self.connection)
+    }
+
+    fn take_swallowed_error(&mut self) -> Option<String> {
+        self.swallowed.lock().take()
+    }
+}

@@ -1,0 +1,59 @@
+use diesel::result::{DatabaseErrorKind, Error as DieselError};
+use ferrybox_core::{Error, ErrorKind};
+
+/// Whether a retry can help with a Diesel error, and why.
+pub fn kind_of(error: &DieselError) -> ErrorKind {
+    let (kind, details) = match error {
+        DieselError::DatabaseError(kind, details) => (kind, details),
+        DieselError::BrokenTransactionManager => return ErrorKind::Unavailable,
+        _ => return ErrorKind::Invalid,
+    };
+    if let Some(state) = details.sqlstate() {
+        return kind_of_state(&state.to_string());
+    }
+    // SQLite has no SQLSTATE, and Diesel passes on little but the text.
+    let says = |text: &str| details.message().contains(text);
+    match kind {
+        DatabaseErrorKind::ClosedConnection | DatabaseErrorKind::UnableToSendCommand => {
+            ErrorKind::Unavailable
+        }
+        DatabaseErrorKind::Unknown if says("is locked") => ErrorKind::Contention,
+        DatabaseErrorKind::Unknown if says("no such table") || says("no such column") => {
+            ErrorKind::Schema
+        }
+        DatabaseErrorKind::Unknown if says("not a database") || says("malformed") => {
+            ErrorKind::Setup
+        }
+        DatabaseErrorKind::Unknown if says("readonly") => ErrorKind::Denied,
+        DatabaseErrorKind::Unknown
+            if says("disk") || says("unable to open") || says("locking protocol") =>
+        {
+            ErrorKind::Unavailable
+        }
+        _ => ErrorKind::Invalid,
+    }
+}
+
+pub(crate) fn kind_of_state(state: &str) -> ErrorKind {
+    match (state, state.get(..2).unwrap_or_default()) {
+        ("55P03" | "40P01" | "40001" | "57014", _) => ErrorKind::Contention,
+        ("42P01" | "3F000" | "42883" | "42703", _) => ErrorKind::Schema,
+        ("42501", _) | (_, "28") => ErrorKind::Denied,
+        ("3D000", _) => ErrorKind::Setup,
+        // A standby after a failover, a frozen transaction that was ended, or a pooler's mix-up.
+        ("25006" | "25P03" | "42P05", _) => ErrorKind::Unavailable,
+        (_, "22" | "23" | "25" | "3B" | "42" | "54" | "P0") => ErrorKind::Invalid,
+        _ => ErrorKind::Unavailable,
+    }
+}
+
+pub(crate) fn failed(attempted: &str, cause: DieselError) -> Error {
+    match kind_of(&cause) {
+        ErrorKind::Schema => Error::new(ErrorKind::Schema, attempted, NotMigrated(cause)),
+        kind => Error::new(kind, attempted, cause),
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}; if the tables are missing, call `Database::migrate` or run `ferrybox migrate`")]
+struct NotMigrated(#[source] DieselError);

@@ -1,0 +1,40 @@
+//! Connections, migrations and leases that the ferrybox outbox and inbox share.
+//!
+//! Applications use the `ferrybox` crate, which re-exports the public part of this.
+
+// With no database feature there is nothing to connect to, and most of the crate is unreachable.
+#![cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(unused))]
+
+mod clock;
+mod connection;
+mod database;
+mod dialect;
+mod driver;
+mod error;
+mod lease;
+mod migrate;
+mod retention;
+mod session;
+mod sql;
+mod tables;
+
+pub use connection::{Connection, WriteError};
+pub use database::{Database, DatabaseBuilder};
+pub use dialect::Dialect;
+pub use driver::pools::Pool;
+#[cfg(feature = "sqlite")]
+pub use driver::sqlite::AsyncSqliteConnection;
+
+/// What the other ferrybox crates build on. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::clock::{Clock, micros, wait_of};
+    pub use crate::connection::Operation;
+    pub use crate::driver::RawConnection;
+    pub use crate::error::kind_of;
+    pub use crate::lease::{Lease, LeaseState, Load, Node, Role};
+    pub use crate::retention::{Expiry, spawn_cleaner};
+    pub use crate::session::Session;
+    pub use crate::sql::{FromRow, Row, Rows, Statement, Value, decode};
+    pub use crate::tables::{Kind, dead, message_rows, outbox, subscriptions, waiting};
+}

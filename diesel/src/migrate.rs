@@ -1,0 +1,141 @@
+use std::time::{Duration, Instant};
+
+use ferrybox_core::{Error, ErrorKind};
+
+use crate::dialect::Vocabulary;
+use crate::session::Session;
+use crate::{Database, Dialect};
+
+/// Each version's script for PostgreSQL and for SQLite. A released script is never changed.
+const MIGRATIONS: [(&str, &str); 1] = [(
+    include_str!("../migrations/postgres/0001.sql"),
+    include_str!("../migrations/sqlite/0001.sql"),
+)];
+
+/// How long a node waits for the migrations of others.
+const PATIENCE: Duration = Duration::from_secs(120);
+/// Lanes take the advisory locks from 0 up.
+const MIGRATION_LOCK: i32 = -1;
+
+impl Dialect {
+    /// The SQL that takes ferrybox's tables from `version` (0 for none) to the present one, for
+    /// your own migration tool. Run it in one transaction.
+    pub fn migration_sql(self, namespace: &str, version: u32) -> Result<String, Error> {
+        Ok(script(&Vocabulary::new(self, namespace)?, version as usize))
+    }
+}
+
+fn script(vocabulary: &Vocabulary, version: usize) -> String {
+    let on_postgres = vocabulary.dialect == Dialect::Postgres;
+    let (id, integer, bytes) =
+        if on_postgres { ("uuid", "bigint", "bytea") } else { ("blob", "integer", "blob") };
+    let message = format!(
+        "id {id} not null,\n    time {integer} not null,\n    type text not null,\n    \
+         source text not null,\n    key text,\n    tenant text,\n    correlation_id text not null,\n    \
+         causation_id text,\n    attributes text,\n    payload {bytes} not null"
+    );
+    let mut sql = String::new();
+    if on_postgres && version == 0 {
+        sql.push_str(&format!("create schema if not exists \"{}\";\n", vocabulary.namespace));
+    }
+    for (postgres, sqlite) in MIGRATIONS.iter().skip(version) {
+        sql.push_str(if on_postgres { postgres } else { sqlite });
+    }
+    sql.replace('@', &vocabulary.qualifier)
+        .replace("{message_definition}", &message)
+        .replace("{lock_class}", &vocabulary.lock_class.to_string())
+        .replace("{channel}", &vocabulary.namespace)
+}
+
+impl Database {
+    /// Creates ferrybox's tables, or brings them up to date. Any number of nodes may call it at once.
+    ///
+    /// It keeps its own version table, and leaves Diesel's migrations alone.
+    pub async fn migrate(&self) -> Result<(), Error> {
+        if let Some(file) = self.file().filter(|file| !file.exists()) {
+            std::fs::OpenOptions::new().create(true).append(true).open(file).map_err(|cause| {
+                Error::new(ErrorKind::Setup, format!("create the SQLite database {file:?}"), cause)
+            })?;
+        }
+        let started = Instant::now();
+        loop {
+            match self.migrate_once().await {
+                Err(error)
+                    if error.kind() == ErrorKind::Contention && started.elapsed() < PATIENCE =>
+                {
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn migrate_once(&self) -> Result<(), Error> {
+        let mut transaction = self.transaction().await?;
+        if self.dialect() == Dialect::Postgres {
+            let lock =
+                format!("select pg_advisory_xact_lock({}, {MIGRATION_LOCK})", self.lock_class());
+            transaction.batch("wait for another node's migration", lock).await?;
+        }
+        let version = self.stored_version(&mut transaction).await?;
+        refuse_newer(version)?;
+        if version < MIGRATIONS.len() {
+            let mut sql = script(self.vocabulary(), version);
+            // Even with `if not exists`, creating a schema takes a right that its owner may lack.
+            let schema =
+                self.sql("look for the schema", "select 1 from pg_namespace where nspname = $1");
+            if version == 0
+                && self.dialect() == Dialect::Postgres
+                && transaction.execute(schema.bind(self.namespace())).await? > 0
+            {
+                sql.drain(..sql.find('\n').unwrap_or(0));
+            }
+            transaction.set_deadline(Duration::from_secs(3600));
+            transaction.batch("migrate the database", sql).await?;
+        }
+        transaction.commit().await
+    }
+
+    async fn stored_version(&self, session: &mut Session) -> Result<usize, Error> {
+        const ATTEMPTED: &str = "read the schema's version";
+        let table = self.choose(
+            "select 1 from pg_tables where schemaname = $1 and tablename = 'version'",
+            "select 1 from sqlite_master where name = $1 || '_version'",
+        );
+        if session.execute(self.sql(ATTEMPTED, table).bind(self.namespace())).await? == 0 {
+            return Ok(0);
+        }
+        let version = self.sql(ATTEMPTED, "select coalesce(max(version), 0) from @version");
+        Ok(session.query(version).await?.pop().unwrap_or(0))
+    }
+
+    /// Fails unless the tables are those of this version of ferrybox.
+    #[doc(hidden)]
+    pub async fn check_schema(&self) -> Result<(), Error> {
+        let read =
+            self.sql("read the schema's version", "select coalesce(max(version), 0) from @version");
+        let version = self.query(read).await?.pop().unwrap_or(0);
+        refuse_newer(version)?;
+        if version < MIGRATIONS.len() {
+            let reason = format!(
+                "its ferrybox tables are at version {version}, and this build needs {}; call \
+                 `Database::migrate` or run `ferrybox migrate`",
+                MIGRATIONS.len()
+            );
+            return Err(Error::new(ErrorKind::Schema, "use the database", reason));
+        }
+        Ok(())
+    }
+}
+
+fn refuse_newer(version: usize) -> Result<(), Error> {
+    if version <= MIGRATIONS.len() {
+        return Ok(());
+    }
+    let reason = format!(
+        "a newer ferrybox has migrated its tables to version {version}, and this build knows only \
+         version {}; upgrade ferrybox",
+        MIGRATIONS.len()
+    );
+    Err(Error::new(ErrorKind::Schema, "use the database", reason))
+}

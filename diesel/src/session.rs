@@ -1,0 +1,123 @@
+use std::time::Duration;
+
+use diesel::QueryResult;
+use ferrybox_core::{Error, ErrorKind};
+use tokio::sync::OwnedMutexGuard;
+
+use crate::driver::RawConnection;
+use crate::driver::pools::Checkout;
+use crate::error::failed;
+use crate::sql::{FromRow, Row, Statement, decode};
+
+/// How long one of our own statements may take before its connection is given up as stalled.
+const STATEMENT_DEADLINE: Duration = Duration::from_secs(30);
+
+/// A checked-out connection.
+///
+/// It goes back to its pool only if it is dropped between statements and outside a transaction.
+/// Otherwise it is closed, so every method is safe to cancel.
+pub struct Session {
+    checkout: Option<Box<dyn Checkout>>,
+    in_transaction: bool,
+    reusable: bool,
+    deadline: Duration,
+    /// SQLite's turn to write.
+    _turn: Option<OwnedMutexGuard<()>>,
+}
+
+impl Session {
+    pub(crate) fn new(checkout: Box<dyn Checkout>, turn: Option<OwnedMutexGuard<()>>) -> Self {
+        let (checkout, deadline) = (Some(checkout), STATEMENT_DEADLINE);
+        Self { checkout, in_transaction: false, reusable: true, deadline, _turn: turn }
+    }
+
+    /// Sets how long each statement may take.
+    pub fn set_deadline(&mut self, deadline: Duration) {
+        self.deadline = deadline;
+    }
+
+    /// The connection itself.
+    pub fn connection(&mut self) -> Option<&mut dyn RawConnection> {
+        self.checkout.as_mut().map(|checkout| checkout.connection())
+    }
+
+    async fn guarded<T>(
+        &mut self,
+        attempted: &str,
+        work: impl for<'c> FnOnce(
+            &'c mut dyn RawConnection,
+        ) -> futures_util::future::BoxFuture<'c, QueryResult<T>>,
+    ) -> Result<T, Error> {
+        let unavailable = |reason: String| Error::new(ErrorKind::Unavailable, attempted, reason);
+        let (deadline, was_reusable) =
+            (self.deadline, std::mem::replace(&mut self.reusable, false));
+        let connection = self.connection().filter(|_| was_reusable);
+        let connection =
+            connection.ok_or_else(|| unavailable("the connection was given up".to_owned()))?;
+        let result = tokio::time::timeout(deadline, work(connection))
+            .await
+            .map_err(|_| unavailable(format!("the database did not answer in {deadline:?}")))?
+            .map_err(|cause| failed(attempted, cause));
+        self.reusable = !result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable);
+        result
+    }
+
+    pub(crate) async fn rows(&mut self, statement: Statement) -> Result<Vec<Row>, Error> {
+        self.guarded(statement.attempted, |connection| connection.run(statement)).await
+    }
+
+    /// Runs a statement, and reads its rows.
+    pub async fn query<T: FromRow>(&mut self, statement: Statement) -> Result<Vec<T>, Error> {
+        decode(statement.attempted, self.rows(statement).await?)
+    }
+
+    /// Runs a statement, and says how many rows it returned.
+    pub async fn execute(&mut self, statement: Statement) -> Result<usize, Error> {
+        Ok(self.rows(statement).await?.len())
+    }
+
+    /// Runs each statement in turn.
+    pub async fn execute_all(&mut self, statements: Vec<Statement>) -> Result<(), Error> {
+        for statement in statements {
+            self.rows(statement).await?;
+        }
+        Ok(())
+    }
+
+    /// Runs plain SQL in one round trip.
+    pub async fn batch(&mut self, attempted: &str, sql: impl Into<String>) -> Result<(), Error> {
+        let sql = sql.into();
+        self.guarded(attempted, |connection| Box::pin(async move { connection.batch(&sql).await }))
+            .await
+    }
+
+    /// Runs SQL that begins a transaction.
+    pub async fn begin(&mut self, sql: impl Into<String>) -> Result<(), Error> {
+        self.in_transaction = true;
+        self.batch("begin a transaction", sql).await
+    }
+
+    /// Runs SQL that ends the transaction.
+    pub async fn end(&mut self, sql: &str) -> Result<(), Error> {
+        self.batch("commit", sql).await?;
+        self.in_transaction = false;
+        Ok(())
+    }
+
+    /// Commits.
+    pub async fn commit(mut self) -> Result<(), Error> {
+        self.end("commit").await
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        if let Some(checkout) = self.checkout.take()
+            && (self.in_transaction || !self.reusable)
+        {
+            checkout.discard();
+        }
+    }
+}
+
+ferrybox_core::opaque_debug!(Session);

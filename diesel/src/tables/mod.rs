@@ -1,0 +1,9 @@
+//! Writes to the tables that both the outbox and the inbox put rows in.
+
+pub mod dead;
+mod message;
+pub mod outbox;
+pub mod subscriptions;
+pub mod waiting;
+
+pub use message::{Kind, message_rows};

@@ -1,0 +1,112 @@
+//! The inbox's background loops: its lease, its poll and its cleaner.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ferrybox_core::Error;
+use ferrybox_core::internal::{LoopHandle, Stage, Wiring};
+use ferrybox_diesel::Database;
+use ferrybox_diesel::internal::{Expiry, Lease, Node, Role, spawn_cleaner, subscriptions, wait_of};
+
+use crate::session::{CLAIMABLE, Running};
+
+/// How long after a node's death its subscriptions still start with care.
+const RECENT_CRASH: Duration = Duration::from_secs(600);
+
+pub(crate) fn start(database: &Database, wiring: &Wiring) -> Arc<Running> {
+    let Wiring { service, subscriptions, settings, supervisor, .. } = wiring;
+    let lease = Lease::new(
+        database.clone(),
+        Role::Consumer,
+        service,
+        subscriptions.clone(),
+        settings.lease,
+    );
+    let inbox = Arc::new(Running::new(database.clone(), lease));
+
+    let (leased, wired) = (inbox.clone(), wiring.clone());
+    supervisor.spawn("inbox/lease".to_owned(), Stage::Support, move |handle| {
+        hold_lease(leased.clone(), wired.clone(), handle)
+    });
+    let (polled, wired) = (inbox.clone(), wiring.clone());
+    supervisor.spawn("inbox/poll".to_owned(), Stage::Consumers, move |handle| {
+        poll(polled.clone(), wired.clone(), handle)
+    });
+    let processed =
+        Expiry { table: "processed", time: "not dead and at", keep: settings.retention.processed };
+    spawn_cleaner(wiring, "inbox/cleaner".to_owned(), database, vec![processed]);
+    inbox
+}
+
+async fn hold_lease(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result<(), Error> {
+    inbox.database.check_schema().await?;
+    subscriptions::register(&inbox.database, &wiring).await?;
+    tokio::select! {
+        fatal = inbox.lease.keep(Some(&handle)) => return Err(fatal),
+        () = handle.stopping() => {}
+    }
+    if let Err(error) = inbox.lease.leave().await {
+        tracing::warn!(%error, "other nodes will wait for this node's lease to run out");
+    }
+    Ok(())
+}
+
+/// One statement for all subscriptions finds what is due, and what an operator has paused.
+async fn poll(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result<(), Error> {
+    let Running { database, lease, ready } = &*inbox;
+    let (mut renewals, mut nudges) = (lease.watch(), database.nudges());
+    tokio::select! {
+        _ = renewals.wait_for(|state| state.valid_until.is_some()) => {}
+        () = handle.stopping() => return Ok(()),
+    }
+    let names: Vec<_> = wiring.subscriptions.iter().map(|one| one.spec.name.as_str()).collect();
+    let peek = format!(
+        "select name, paused, (
+             select due_at - {{now}} from @queues known
+             where subscription = name and {CLAIMABLE} order by due_at limit 1
+         ) from @subscriptions where name {{in $2}}"
+    );
+    let mut mourned = HashSet::new();
+    while !handle.is_stopping() {
+        let nodes = renewals.borrow().nodes.clone();
+        mourned.retain(|id| nodes.iter().any(|node| node.id == *id));
+        for node in nodes.iter().filter(|node| has_crashed(node) && mourned.insert(node.id)) {
+            let shared = wiring
+                .subscriptions
+                .iter()
+                .filter(|one| node.subscriptions.contains_key(&one.spec.name));
+            shared.for_each(|one| one.signals.suspect_crash());
+        }
+
+        let peek = database.sql("look for due deliveries", peek.clone()).bind(lease.node());
+        let found: Vec<(String, bool, Option<i64>)> =
+            database.query(peek.bind(names.clone())).await?;
+        if found.len() < names.len() {
+            // An operator retired a subscription that still runs here.
+            subscriptions::register(database, &wiring).await?;
+        }
+        for (name, paused, due) in found {
+            let Some(one) = wiring.subscriptions.iter().find(|one| one.spec.name == name) else {
+                continue;
+            };
+            one.signals.set_paused(paused);
+            if let Some(wait) = due.map(wait_of).filter(|wait| *wait <= wiring.settings.poll) {
+                one.signals.due_in(wait);
+            }
+        }
+        handle.up();
+        ready.cancel();
+        tokio::select! {
+            () = handle.sleep(wiring.settings.poll) => {}
+            _ = nudges.changed() => {}
+        }
+    }
+    Ok(())
+}
+
+fn has_crashed(node: &Node) -> bool {
+    node.role == Role::Consumer.as_str()
+        && node.remaining < 0
+        && wait_of(-node.remaining) < RECENT_CRASH
+}

@@ -1,0 +1,20 @@
+//! The transactional outbox of ferrybox, with its relay and scheduler, on Diesel.
+
+mod changes;
+mod delayed;
+mod listener;
+mod outbox;
+mod relay;
+mod scheduler;
+mod schedules;
+
+pub use changes::{Change, ChangeKind, TableChanges, TableRow};
+pub use delayed::{Amendment, Due};
+pub use outbox::Outbox;
+
+/// What the other ferrybox crates build on. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::delayed::cancel;
+    pub use crate::schedules::{ScheduleChange, edit, set_frozen};
+}

@@ -1,0 +1,62 @@
+//! PostgreSQL's notifications. They are only ever hints: whoever listens also polls.
+
+use std::time::Duration;
+
+use ferrybox_core::{Error, ErrorKind};
+use ferrybox_diesel::internal::Session;
+use ferrybox_diesel::{Database, Dialect};
+use futures_util::FutureExt;
+
+const ECHO_TIME: Duration = Duration::from_secs(2);
+
+/// A connection that listens on the namespace's channel.
+pub(crate) struct Listener {
+    pub(crate) session: Session,
+}
+
+impl Listener {
+    /// `None` where notifications do not arrive: on SQLite, and behind a transaction pooler, which
+    /// accepts LISTEN and then forgets it. Only hearing our own notification tells.
+    pub(crate) async fn connect(database: &Database, wanted: bool) -> Result<Option<Self>, Error> {
+        if !wanted || database.dialect() != Dialect::Postgres {
+            return Ok(None);
+        }
+        let mut listener = Self { session: database.dedicated_session().await? };
+        listener
+            .session
+            .batch("listen for publishers", format!("listen \"{}\"", database.namespace()))
+            .await?;
+        let token = uuid::Uuid::now_v7().to_string();
+        let echo =
+            database.sql("test the notifications", "select pg_notify('{channel}', $1) is null");
+        database.query::<()>(echo.bind(&*token)).await?;
+        match tokio::time::timeout(ECHO_TIME, listener.hear(|payload| payload == token)).await {
+            Ok(heard) => heard.map(|()| Some(listener)),
+            Err(_) => {
+                tracing::info!("notifications do not arrive, as behind PgBouncer; polling instead");
+                Ok(None)
+            }
+        }
+    }
+
+    /// Waits for a notification that `wanted` accepts. Safe to cancel.
+    pub(crate) async fn hear(&mut self, wanted: impl Fn(&str) -> bool) -> Result<(), Error> {
+        while let Some(connection) = self.session.connection()
+            && let Some(payload) = connection.notification().await
+        {
+            if wanted(&payload) {
+                return Ok(());
+            }
+        }
+        Err(Error::new(
+            ErrorKind::Unavailable,
+            "listen for publishers",
+            "the connection was closed",
+        ))
+    }
+
+    /// Drops what has arrived, just before a read that covers it. The driver's buffer has no bound.
+    pub(crate) fn forget(&mut self) -> Result<(), Error> {
+        tokio::task::unconstrained(self.hear(|_| false)).now_or_never().unwrap_or(Ok(()))
+    }
+}

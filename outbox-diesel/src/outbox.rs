@@ -1,0 +1,186 @@
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use ferrybox_core::internal::{OutboxStore, Publisher, TypeMap, Wiring};
+use ferrybox_core::{
+    BatchReport, BoxError, Error, EventBus, EventId, IntoMessage, Message, Settings, Transport,
+};
+use ferrybox_diesel::internal::{Expiry, Operation, outbox, spawn_cleaner};
+use ferrybox_diesel::{Connection, Database};
+use tokio::sync::Notify;
+
+use crate::{relay, scheduler};
+
+/// Publishes events inside your own Diesel transaction.
+///
+/// An event is sent if, and only if, its transaction commits. Each method that takes a connection
+/// returns a `Result` on a sync connection, and a future of one on an async connection.
+///
+/// Give a clone to [`ServiceBuilder::outbox`](ferrybox_core::ServiceBuilder::outbox) to run its
+/// relay. A process that only publishes needs no service.
+#[derive(Clone)]
+pub struct Outbox {
+    pub(crate) database: Database,
+    pub(crate) publisher: Arc<Publisher>,
+    pub(crate) needs_transaction: bool,
+    /// Hints to a relay in this process that a commit is near.
+    pub(crate) published: Arc<Notify>,
+}
+
+impl Outbox {
+    /// The outbox in `database`. Its messages name `source`, usually the service's name, as their
+    /// origin.
+    pub fn new(source: &str, database: &Database) -> Self {
+        Self {
+            database: database.clone(),
+            publisher: Arc::new(Publisher::new(source)),
+            needs_transaction: true,
+            published: Arc::default(),
+        }
+    }
+
+    /// Runs `hook` on each message before it is stored. It may add headers, mask or drop fields, or
+    /// refuse the message with an error.
+    #[must_use]
+    pub fn on_publish(
+        mut self,
+        hook: impl Fn(Message) -> Result<Message, BoxError> + Send + Sync + 'static,
+    ) -> Self {
+        Arc::make_mut(&mut self.publisher).add_hook(hook);
+        self
+    }
+
+    /// Sets the limit on a message with its headers. The default, 950,000 bytes, is one that every
+    /// broker accepts as it comes.
+    #[must_use]
+    pub fn max_message_bytes(mut self, max_bytes: usize) -> Self {
+        Arc::make_mut(&mut self.publisher).set_max_bytes(max_bytes);
+        self
+    }
+
+    /// Accepts a connection that Diesel does not know to be in a transaction, as after a
+    /// hand-written `BEGIN`. By default that is refused, because it is usually a mistake.
+    #[must_use]
+    pub fn allow_outside_transaction(mut self) -> Self {
+        self.needs_transaction = false;
+        self
+    }
+
+    /// Publishes one event, and returns its id.
+    pub fn publish<'c, C: Connection<M>, M>(
+        &self,
+        connection: &'c mut C,
+        event: impl IntoMessage,
+    ) -> C::Output<'c, EventId> {
+        let operation =
+            self.publisher.prepare(event).map(|message| self.append(&[message], |ids| ids[0]));
+        connection.run_operation(operation)
+    }
+
+    /// Publishes many events in order, and returns their ids. If one is refused, none is stored.
+    pub fn publish_all<'c, C: Connection<M>, M>(
+        &self,
+        connection: &'c mut C,
+        events: impl IntoIterator<Item = impl IntoMessage>,
+    ) -> C::Output<'c, Vec<EventId>> {
+        connection.run_operation(self.append_all(events))
+    }
+
+    /// A bus that commits each call to this outbox in a transaction of its own. On SQLite, do not
+    /// use it while you hold another transaction open.
+    pub fn bus(&self) -> Arc<dyn EventBus> {
+        Arc::new(OwnTransaction(self.clone()))
+    }
+
+    /// Publishes what has fallen due, sends what is in the outbox, and returns. It is for callers
+    /// with a scheduler of their own; it leaves alone the lanes that a running relay holds, and it
+    /// deletes what has passed its retention.
+    pub async fn relay_once(
+        &self,
+        transport: impl Transport,
+        settings: &Settings,
+    ) -> Result<BatchReport, Error> {
+        settings.check()?;
+        let report = relay::run_once(self, Arc::new(transport), settings).await?;
+        let batch = settings.retention.batch;
+        for expiry in expiries(settings) {
+            while expiry.delete_batch(&self.database, batch).await? >= batch {}
+        }
+        Ok(report)
+    }
+
+    fn append_all(
+        &self,
+        events: impl IntoIterator<Item = impl IntoMessage>,
+    ) -> Result<Operation<Vec<EventId>>, Error> {
+        let messages: Result<Vec<_>, _> =
+            events.into_iter().map(|event| self.publisher.prepare(event)).collect();
+        Ok(self.append(&messages?, |ids| ids))
+    }
+
+    fn append<T>(
+        &self,
+        messages: &[Message],
+        result: impl FnOnce(Vec<EventId>) -> T + Send + 'static,
+    ) -> Operation<T> {
+        let (ids, published) = (messages.iter().map(Message::id).collect(), self.published.clone());
+        let finish = move |_| {
+            published.notify_one();
+            Ok(result(ids))
+        };
+        Operation::new(self.database.dialect(), outbox::append(&self.database, messages), finish)
+            .needs_transaction(self.needs_transaction)
+    }
+}
+
+fn expiries(settings: &Settings) -> Vec<Expiry> {
+    let kept = &settings.retention;
+    let sent =
+        |time, keep: Option<_>| Expiry { table: "sent", time, keep: keep.unwrap_or_default() };
+    vec![
+        sent("kind = 0 and at", kept.sent),
+        sent("kind = 1 and at", kept.sent_delayed),
+        sent("kind = 2 and at", kept.sent_recurring),
+        Expiry { table: "unrouted", time: "at", keep: kept.unrouted },
+    ]
+}
+
+impl OutboxStore for Outbox {
+    fn database_id(&self) -> usize {
+        self.database.id()
+    }
+
+    fn publisher(&self) -> Publisher {
+        (*self.publisher).clone()
+    }
+
+    fn provide(&self, state: &mut TypeMap) {
+        state.insert(self.clone());
+    }
+
+    fn start(&self, wiring: &Wiring, position: usize) {
+        let name = |part: &str| match position {
+            0 => format!("outbox/{part}"),
+            _ => format!("outbox-{}/{part}", position + 1),
+        };
+        relay::spawn(self, wiring, name("relay"));
+        scheduler::spawn(self, wiring, name("scheduler"), position == 0);
+        spawn_cleaner(wiring, name("cleaner"), &self.database, expiries(&wiring.settings));
+    }
+}
+
+struct OwnTransaction(Outbox);
+
+#[async_trait]
+impl EventBus for OwnTransaction {
+    async fn publish_messages(&self, messages: Vec<Message>) -> Vec<Result<EventId, Error>> {
+        let count = messages.len();
+        let stored = async { self.0.append_all(messages)?.commit(&self.0.database).await };
+        match stored.await {
+            Ok(ids) => ids.into_iter().map(Ok).collect(),
+            Err(error) => vec![Err(error); count],
+        }
+    }
+}
+
+ferrybox_core::opaque_debug!(Outbox);

@@ -1,0 +1,109 @@
+//! Which relay owns which lane. Live relays, in the order of their ids, are dealt the lanes in turn.
+
+use std::time::Duration;
+
+use ferrybox_core::Error;
+use ferrybox_diesel::internal::{LeaseState, Role};
+use uuid::Uuid;
+
+use super::{Relay, past_contention};
+
+/// How often a relay asks for lanes that their last owner has not let go yet.
+const RETRY: Duration = Duration::from_millis(200);
+
+/// A relay's place among the live ones.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Seat {
+    node: Uuid,
+    position: usize,
+    of: usize,
+}
+
+impl Seat {
+    fn find(state: &LeaseState) -> Self {
+        let is_other = |node: &&ferrybox_diesel::internal::Node| {
+            !node.gone && node.role == Role::Relay.as_str() && node.id != state.node
+        };
+        let others = || state.nodes.iter().filter(is_other);
+        let position = others().filter(|other| other.id < state.node).count();
+        Self { node: state.node, position, of: others().count() + 1 }
+    }
+}
+
+pub(super) struct Lanes {
+    seat: Seat,
+    pub(super) owned: Vec<i64>,
+    pub(super) is_all: bool,
+    is_whole_share: bool,
+}
+
+impl Lanes {
+    pub(super) fn node(&self) -> Uuid {
+        self.seat.node
+    }
+
+    /// Lets go of lanes that are not this relay's share, and takes those of its share that are free.
+    pub(super) async fn take_share(relay: &Relay) -> Result<Self, Error> {
+        let seat = Seat::find(&relay.lease.watch().borrow());
+        past_contention(|| Self::take(relay, seat)).await
+    }
+
+    pub(super) async fn take_free(relay: &Relay) -> Result<Self, Error> {
+        past_contention(|| Self::take(relay, Seat { node: relay.lease.node(), position: 0, of: 1 }))
+            .await
+    }
+
+    async fn take(relay: &Relay, seat: Seat) -> Result<Self, Error> {
+        let sql = |template: &'static str| {
+            relay
+                .database
+                .sql("share out the lanes", template)
+                .bind(seat.node)
+                .bind(seat.of)
+                .bind(seat.position)
+        };
+        let mut transaction = relay.database.transaction().await?;
+        // Only what is free or ours is locked, so a frozen owner's locks are no obstacle. The next
+        // statement then judges each owner by a fresh snapshot.
+        let lock = "select lane from @lanes l where owner = $1 or (lane % $2 = $3 and
+            not exists (select 1 from @nodes where id = l.owner and not gone)) order by lane {for_update}";
+        let locked: Vec<i64> = transaction.query(sql(lock)).await?;
+        let deal = "update @lanes as l set owner = case when lane % $2 = $3 then $1 end
+            where lane {in $4} and (owner = $1 or not exists (select 1 from @nodes where id = l.owner and not gone))";
+        transaction.execute(sql(deal).bind(locked)).await?;
+        let read =
+            "select lane, lane % $2 = $3, coalesce(owner = $1, false) from @lanes order by lane";
+        let lanes: Vec<(i64, bool, bool)> = transaction.query(sql(read)).await?;
+        transaction.commit().await?;
+        let owned: Vec<_> =
+            lanes.iter().filter(|(.., owned)| *owned).map(|(lane, ..)| *lane).collect();
+        let is_whole_share = lanes.iter().all(|(_, in_share, owned)| in_share == owned);
+        Ok(Self { seat, is_all: owned.len() == lanes.len(), owned, is_whole_share })
+    }
+
+    /// Completes when this relay should own other lanes than it does.
+    pub(super) async fn changed(&self, relay: &Relay) -> Result<(), Error> {
+        let mut renewals = relay.lease.watch();
+        while Seat::find(&renewals.borrow_and_update()) == self.seat {
+            if self.is_whole_share {
+                let _ = renewals.changed().await;
+                continue;
+            }
+            tokio::time::sleep(RETRY).await;
+            let free = relay.database.sql(
+                "look for free lanes",
+                "select 1 from @lanes l where lane % $1 = $2
+                 and not exists (select 1 from @nodes where id = l.owner and not gone) limit 1",
+            );
+            if !relay
+                .database
+                .query::<()>(free.bind(self.seat.of).bind(self.seat.position))
+                .await?
+                .is_empty()
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

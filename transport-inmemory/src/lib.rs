@@ -1,0 +1,148 @@
+//! The in-process transport of ferrybox.
+
+mod queue;
+mod receipt;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use ferrybox_core::transport::{
+    Capabilities, DeadLetter, Outcomes, SendOutcome, Sink, SubscriptionSpec, Transport, async_trait,
+};
+use ferrybox_core::{Error, ErrorKind, Message};
+use futures_util::{FutureExt, StreamExt, stream};
+use parking_lot::Mutex;
+use queue::Queue;
+use receipt::Receipt;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+const DEFAULT_CAPACITY: usize = 16_384;
+
+/// Carries messages between the services of one process, with no broker.
+///
+/// It confirms a message only once every subscription has handled it, or stored it as waiting or
+/// dead. With an outbox and an inbox, that makes a durable bus. Clones share one set of queues.
+#[derive(Clone)]
+pub struct InMemory(Arc<Shared>);
+
+struct Shared {
+    queues: Mutex<HashMap<String, Arc<Queue>>>,
+    capacity: Arc<Semaphore>,
+    /// Ends when the latest send has queued its last message, so that sends queue in call order.
+    latest_send: Mutex<Option<oneshot::Receiver<()>>>,
+}
+
+impl InMemory {
+    /// A transport with room for 16,384 unconfirmed messages.
+    pub fn new() -> Self {
+        Self::with_capacity(DEFAULT_CAPACITY)
+    }
+
+    /// A transport with room for this many unconfirmed messages. When it is full, senders wait.
+    pub fn with_capacity(messages: usize) -> Self {
+        let capacity = Arc::new(Semaphore::new(messages.clamp(1, Semaphore::MAX_PERMITS)));
+        Self(Arc::new(Shared { queues: Mutex::default(), capacity, latest_send: Mutex::default() }))
+    }
+
+    fn queue(&self, spec: &SubscriptionSpec) -> Arc<Queue> {
+        let mut queues = self.0.queues.lock();
+        queues.entry(spec.group.clone()).or_insert_with(|| Arc::new(Queue::new(spec))).clone()
+    }
+
+    fn route(&self, message: &Message) -> Vec<Arc<Queue>> {
+        let queues = self.0.queues.lock();
+        let mut matching: Vec<_> =
+            queues.values().filter(|queue| queue.wants(message)).cloned().collect();
+        drop(queues);
+        if message.is_command() && !matching.iter().any(|queue| queue.takes_commands()) {
+            matching.push(self.queue(&SubscriptionSpec::for_command(message.event_type())));
+        }
+        matching
+    }
+}
+
+impl Default for InMemory {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+#[async_trait]
+impl Transport for InMemory {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::in_process("memory")
+    }
+
+    async fn check(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn send(&self, messages: Vec<Message>) -> Outcomes {
+        let (outcomes, mut receiver) = mpsc::unbounded_channel();
+        let (done, next_in_turn) = oneshot::channel::<()>();
+        let earlier = self.0.latest_send.lock().replace(next_in_turn);
+        let transport = self.clone();
+        let queueing = async move {
+            if let Some(earlier) = earlier {
+                let _ = earlier.await;
+            }
+            for (index, message) in messages.into_iter().enumerate() {
+                let Ok(room) = transport.0.capacity.clone().acquire_owned().await else { break };
+                let queues = transport.route(&message);
+                if queues.is_empty() {
+                    let _ = outcomes.send((index, SendOutcome::Unrouted));
+                    continue;
+                }
+                let receipt = Arc::new(Receipt::new(index, queues.len(), outcomes.clone(), room));
+                queues.iter().for_each(|queue| queue.push(message.clone(), receipt.clone()));
+            }
+            drop(done);
+        };
+        let queueing = queueing.into_stream().filter_map(|()| std::future::ready(None));
+        stream::select(queueing, stream::poll_fn(move |context| receiver.poll_recv(context)))
+            .boxed()
+    }
+
+    async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
+        let membership = self.queue(subscription).join(subscription, sink.clone());
+        let _temporary = (!subscription.durable).then(|| Temporary(self, &subscription.group));
+        sink.ready();
+        sink.closed().await;
+        drop(membership);
+        Ok(())
+    }
+
+    async fn bury(&self, _: &SubscriptionSpec, _: DeadLetter) -> Result<(), Error> {
+        // The dead letter goes back to its publisher, as the outcome of the send.
+        Ok(())
+    }
+
+    async fn dead_letters(&self, _: &str, _: usize) -> Result<Vec<DeadLetter>, Error> {
+        Err(keeps_no_dead_letters())
+    }
+
+    async fn replay_dead_letters(&self, _: &str, _: usize) -> Result<usize, Error> {
+        Err(keeps_no_dead_letters())
+    }
+
+    fn reaches(&self) -> Vec<SubscriptionSpec> {
+        self.0.queues.lock().values().filter_map(|queue| queue.subscription()).collect()
+    }
+}
+
+fn keeps_no_dead_letters() -> Error {
+    let reason = "the in-memory transport returns them to the publisher; an outbox keeps them";
+    Error::new(ErrorKind::Setup, "read the broker's dead letters", reason)
+}
+
+/// Removes a temporary subscription's queue, however its consumer ends.
+struct Temporary<'a>(&'a InMemory, &'a str);
+
+impl Drop for Temporary<'_> {
+    fn drop(&mut self) {
+        let queue = self.0.0.queues.lock().remove(self.1);
+        queue.inspect(|queue| queue.discard());
+    }
+}
+
+ferrybox_core::opaque_debug!(InMemory);
