@@ -151,13 +151,13 @@ pub trait InboxSession: Send + Sync + 'static {
     ) -> Result<(Box<dyn InboxTransaction>, Vec<Admission>), Error>;
 
     /// Appends items to their queues, leaving out those that are waiting, processed or dead, and
-    /// claims those of `claim` that no other node holds.
+    /// claims those of `claim` that no other node holds. Says how many it appended.
     async fn park(
         &self,
         subscription: &str,
         items: &[Item],
         claim: &[QueueId],
-    ) -> Result<(), Error>;
+    ) -> Result<usize, Error>;
 
     /// Claims up to `limit` queues that are due, other than `except`.
     async fn claim(

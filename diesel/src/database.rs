@@ -199,6 +199,17 @@ impl Database {
         self.session(&self.0.background, statement.writes()).await?.query(statement).await
     }
 
+    /// Runs one query that must use indexes, without taking SQLite's write lock.
+    pub async fn read<T: FromRow>(&self, statement: Statement) -> Result<Vec<T>, Error> {
+        if self.dialect() == Dialect::Sqlite {
+            return self.query(statement).await;
+        }
+        let mut transaction = self.transaction().await?;
+        let rows = transaction.query(statement.replanned()).await?;
+        transaction.commit().await?;
+        Ok(rows)
+    }
+
     /// Begins a transaction for background work.
     pub async fn transaction(&self) -> Result<Session, Error> {
         let mut session = self.session(&self.0.background, true).await?;

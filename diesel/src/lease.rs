@@ -117,7 +117,8 @@ pub struct Lease {
     subscriptions: Arc<[RunningSubscription]>,
     length: Duration,
     state: watch::Sender<LeaseState>,
-    sightings: Mutex<HashMap<Uuid, u32>>,
+    /// For each expired lease, how often and when last it was counted.
+    sightings: Mutex<HashMap<Uuid, (u32, Instant)>>,
 }
 
 impl Lease {
@@ -219,9 +220,12 @@ impl Lease {
     fn watch_for_dead(&self, nodes: &[Node], was_prompt: bool) -> Vec<Uuid> {
         let mut sightings = self.sightings.lock();
         let expired = nodes.iter().filter(|node| was_prompt && node.remaining < 0 && !node.gone);
-        *sightings =
-            expired.map(|node| (node.id, sightings.get(&node.id).unwrap_or(&0) + 1)).collect();
-        sightings.iter().filter(|(_, count)| **count >= SIGHTINGS).map(|(id, _)| *id).collect()
+        let count = |node: &Node| match sightings.get(&node.id) {
+            Some(&(count, at)) if at.elapsed() < self.length / 12 => (node.id, (count, at)),
+            known => (node.id, (known.map_or(1, |(count, _)| count + 1), Instant::now())),
+        };
+        *sightings = expired.map(count).collect();
+        sightings.iter().filter(|(_, (count, _))| *count >= SIGHTINGS).map(|(id, _)| *id).collect()
     }
 
     /// Ends the lease in good order, so that its lanes and claims are free at once and nothing is

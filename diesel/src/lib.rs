@@ -14,6 +14,7 @@ mod error;
 mod lease;
 mod migrate;
 mod retention;
+mod samples;
 mod session;
 mod sql;
 mod tables;
@@ -34,6 +35,7 @@ pub mod internal {
     pub use crate::error::kind_of;
     pub use crate::lease::{Lease, LeaseState, Load, Node, Role};
     pub use crate::retention::{Expiry, spawn_cleaner};
+    pub use crate::samples::{Backlogs, Sample, Size, spawn_sampler};
     pub use crate::session::Session;
     pub use crate::sql::{FromRow, Row, Rows, Statement, Value, decode};
     pub use crate::tables::{Kind, dead, message_rows, outbox, subscriptions, waiting};

@@ -20,7 +20,8 @@ pub struct Expiry {
 }
 
 /// What any node cleans up after all of them.
-const HOUSEKEEPING: [Expiry; 2] = [
+const HOUSEKEEPING: [Expiry; 3] = [
+    Expiry { table: "actions", time: "at", keep: Duration::from_secs(90 * 86_400) },
     Expiry { table: "samples", time: "at", keep: Duration::from_secs(3600) },
     Expiry { table: "nodes", time: "gone and expires_at", keep: Duration::from_secs(3600) },
 ];

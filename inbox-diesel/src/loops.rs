@@ -7,7 +7,9 @@ use std::time::Duration;
 use ferrybox_core::Error;
 use ferrybox_core::internal::{LoopHandle, Stage, Wiring};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{Expiry, Lease, Node, Role, spawn_cleaner, subscriptions, wait_of};
+use ferrybox_diesel::internal::{
+    Expiry, Lease, Node, Role, spawn_cleaner, spawn_sampler, subscriptions, wait_of,
+};
 
 use crate::session::{CLAIMABLE, Running};
 
@@ -36,6 +38,7 @@ pub(crate) fn start(database: &Database, wiring: &Wiring) -> Arc<Running> {
     let processed =
         Expiry { table: "processed", time: "not dead and at", keep: settings.retention.processed };
     spawn_cleaner(wiring, "inbox/cleaner".to_owned(), database, vec![processed]);
+    spawn_sampler(wiring, "inbox/sampler".to_owned(), database);
     inbox
 }
 

@@ -81,10 +81,10 @@ impl InboxSession for Running {
         subscription: &str,
         items: &[Item],
         claim: &[QueueId],
-    ) -> Result<(), Error> {
+    ) -> Result<usize, Error> {
         let database = &self.database;
         let mut transaction = database.transaction().await?;
-        waiting::append(database, &mut transaction, subscription, items).await?;
+        let appended = waiting::append(database, &mut transaction, subscription, items).await?;
         if !claim.is_empty() {
             let take = format!(
                 "update @queues as known {TAKE_CLAIM} where queue {{in $2}} and {CLAIMABLE}"
@@ -92,7 +92,7 @@ impl InboxSession for Running {
             let take = database.sql("claim a delivery", take).bind(self.lease.node());
             transaction.execute(take.bind(claim.to_vec())).await?;
         }
-        transaction.commit().await
+        transaction.commit().await.map(|()| appended)
     }
 
     async fn claim(

@@ -86,6 +86,10 @@ pub(crate) fn expand(options: TokenStream, function: TokenStream) -> Result<Toke
         subscription = quote!(#with(#subscription));
     }
     Ok(quote! {
-        #ferrybox::internal::inventory::submit! { #ferrybox::internal::Marked(|| #subscription) }
+        // inventory names targets that some compilers do not know.
+        #[allow(unexpected_cfgs)]
+        const _: () = {
+            #ferrybox::internal::inventory::submit! { #ferrybox::internal::Marked(|| #subscription) }
+        };
     })
 }

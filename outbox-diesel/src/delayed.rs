@@ -63,13 +63,6 @@ fn waking_if_soon(database: &Database, statement: &str) -> String {
     format!("{statement} returning {}", database.choose(wake, "1"))
 }
 
-/// Removes a delayed message.
-pub fn cancel(database: &Database, id: EventId) -> Operation<Amendment> {
-    let delete =
-        database.sql("cancel a delayed message", "delete from @delayed where id = $1 returning 1");
-    Operation::new(database.dialect(), vec![delete.bind(id).replanned()], amendment)
-}
-
 impl Outbox {
     /// Publishes an event after a delay or at an instant, and returns its id.
     ///
@@ -99,7 +92,14 @@ impl Outbox {
         connection: &'c mut C,
         id: EventId,
     ) -> C::Output<'c, Amendment> {
-        connection.run_operation(Ok(cancel(&self.database, id)))
+        let delete = self
+            .database
+            .sql("cancel a delayed message", "delete from @delayed where id = $1 returning 1");
+        connection.run_operation(Ok(Operation::new(
+            self.database.dialect(),
+            vec![delete.bind(id).replanned()],
+            amendment,
+        )))
     }
 
     /// Gives a delayed message another due time.

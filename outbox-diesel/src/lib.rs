@@ -15,6 +15,5 @@ pub use outbox::Outbox;
 /// What the other ferrybox crates build on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::delayed::cancel;
     pub use crate::schedules::{ScheduleChange, edit, set_frozen};
 }

@@ -5,7 +5,7 @@ use ferrybox_core::internal::{OutboxStore, Publisher, TypeMap, Wiring};
 use ferrybox_core::{
     BatchReport, BoxError, Error, EventBus, EventId, IntoMessage, Message, Settings, Transport,
 };
-use ferrybox_diesel::internal::{Expiry, Operation, outbox, spawn_cleaner};
+use ferrybox_diesel::internal::{Expiry, Operation, outbox, spawn_cleaner, spawn_sampler};
 use ferrybox_diesel::{Connection, Database};
 use tokio::sync::Notify;
 
@@ -166,6 +166,9 @@ impl OutboxStore for Outbox {
         relay::spawn(self, wiring, name("relay"));
         scheduler::spawn(self, wiring, name("scheduler"), position == 0);
         spawn_cleaner(wiring, name("cleaner"), &self.database, expiries(&wiring.settings));
+        if wiring.inbox_database != Some(self.database.id()) {
+            spawn_sampler(wiring, name("sampler"), &self.database);
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use super::replies::Replies;
 use super::{EventBus, no_outcome};
 use crate::publisher::Publisher;
 use crate::telemetry::{self, Metrics};
-use crate::transport::{SendOutcome, Transport};
+use crate::transport::Transport;
 use crate::{BoxError, Command, Envelope, Error, ErrorKind, EventId, Message, attribute};
 
 /// Messages in one call to the transport.
@@ -122,24 +122,8 @@ impl Bus {
             let Some(message) = messages.get(index) else { continue };
             telemetry::end_send(spans[index].take(), &outcome);
             self.metrics.sent(1, started.elapsed(), &outcome);
-            results[index] = Some(to_result(message, outcome));
-        }
-    }
-}
-
-fn to_result(message: &Message, outcome: SendOutcome) -> Result<EventId, Error> {
-    let failed = |kind, reason: String| {
-        Err(Error::new(kind, format!("publish {}", message.event_type()), reason))
-    };
-    match outcome {
-        SendOutcome::Confirmed => Ok(message.id()),
-        SendOutcome::Refused(error) | SendOutcome::Unknown(error) => Err(error),
-        SendOutcome::Unrouted => failed(ErrorKind::Unrouted, "no subscription matches it".into()),
-        SendOutcome::Failed(letters) => {
-            let reasons = letters.iter().map(|letter| {
-                format!("{} gave up: {}", letter.subscription().unwrap_or("?"), letter.reason())
-            });
-            failed(ErrorKind::Handler, reasons.collect::<Vec<_>>().join("; "))
+            let result = outcome.into_result(|| format!("publish {}", message.event_type()));
+            results[index] = Some(result.map(|()| message.id()));
         }
     }
 }

@@ -34,7 +34,9 @@ impl Consumer {
         if let ([item], Some(inbox)) = (items, &self.node.inbox)
             && self.needs_claim(&plan)
         {
-            inbox.park(self.name(), items, &[item.queue]).await?;
+            if inbox.park(self.name(), items, &[item.queue]).await? == 0 {
+                self.node.observer.duplicate(self.name(), &item.message);
+            }
             // It is stored now, so whatever goes wrong from here on, the delivery can be settled.
             let drained = self.run_claimed(handle, item.queue).await;
             return Ok(vec![drained.unwrap_or(Outcome::Waiting(Duration::ZERO))]);
@@ -131,7 +133,7 @@ impl Consumer {
                         handle.down(&error);
                     }
                 }
-                result => return result,
+                result => return result.map(drop),
             }
             handle.sleep(backoff.next_wait()).await;
         }

@@ -44,8 +44,9 @@ impl HandlerError {
         self.verdict
     }
 
-    /// The same failure as a plain error, from which `From` recovers the verdict.
-    pub(crate) fn boxed(self) -> BoxError {
+    /// The same failure as a plain error, for a Tower layer to pass on. Converted back, it is still
+    /// permanent, or still has its wait.
+    pub fn into_error(self) -> BoxError {
         Box::new(Judged { cause: self.cause, verdict: self.verdict })
     }
 }

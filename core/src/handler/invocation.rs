@@ -73,7 +73,7 @@ impl Service<Invocation> for HandlerService {
 
     fn call(&mut self, invocation: Invocation) -> Self::Future {
         let call = (self.0)(invocation);
-        Box::pin(async move { call.await.map_err(HandlerError::boxed) })
+        Box::pin(async move { call.await.map_err(HandlerError::into_error) })
     }
 }
 

@@ -114,8 +114,9 @@ impl Instruments {
         self.missed.add(count, &[]);
     }
 
-    pub(super) fn backlog(&self, Backlog { state, owner, count, oldest }: Backlog<'_>) {
-        let labels = [KeyValue::new("state", state), KeyValue::new("owner", owner.to_owned())];
+    pub(super) fn backlog(&self, Backlog { state, namespace, count, oldest }: Backlog<'_>) {
+        let labels =
+            [KeyValue::new("state", state), KeyValue::new("namespace", namespace.to_owned())];
         self.backlog.record(count, &labels);
         self.oldest_age.record(oldest.as_secs_f64(), &labels);
     }

@@ -17,10 +17,10 @@ use crate::transport::SendOutcome;
 /// How much is stored in one state.
 #[derive(Clone, Copy, Debug)]
 pub struct Backlog<'a> {
-    /// `pending`, `waiting` or `dead`.
+    /// `pending`, `waiting`, `unrouted` or `dead`.
     pub state: &'static str,
-    /// Whose it is: a subscription, or an outbox's source.
-    pub owner: &'a str,
+    /// The schema or prefix of its tables.
+    pub namespace: &'a str,
     /// How many messages.
     pub count: u64,
     /// The age of the oldest.

@@ -1,23 +1,27 @@
 //! The contract between ferrybox and a broker.
 //!
 //! A transport only sends, receives and settles. Retry, order, deduplication and tracing live
-//! above it. Check a new one with the `ferrybox-conformance` suite.
+//! above it. Check a new one with the conformance suite in `ferrybox-testing`.
 
 mod capabilities;
 mod dead_letter;
 mod sink;
 mod spec;
+mod url;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use async_trait::async_trait;
 pub use capabilities::Capabilities;
 pub use dead_letter::DeadLetter;
+use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 pub use sink::{Deliveries, Delivery, Received, Settle, Sink};
 pub use spec::{SubscriptionSpec, shard_of};
+pub use url::BrokerUrl;
 
-use crate::{Error, Message};
+use crate::{Error, ErrorKind, Message};
 
 /// Moves messages between services.
 ///
@@ -88,6 +92,44 @@ pub enum SendOutcome {
     Unknown(Error),
     /// In-process subscriptions with no inbox gave up on it. All others have it.
     Failed(Vec<DeadLetter>),
+}
+
+impl SendOutcome {
+    /// `Ok` only for a confirmation. `attempted` completes "could not ..." where the outcome has
+    /// no error of its own.
+    pub fn into_result(self, attempted: impl FnOnce() -> String) -> Result<(), Error> {
+        let (kind, reason) = match self {
+            Self::Confirmed => return Ok(()),
+            Self::Refused(error) | Self::Unknown(error) => return Err(error),
+            Self::Unrouted => (ErrorKind::Unrouted, "no subscription matches it".to_owned()),
+            Self::Failed(letters) => {
+                let reasons = letters.iter().map(|letter| {
+                    format!("{} gave up: {}", letter.subscription().unwrap_or("?"), letter.reason())
+                });
+                (ErrorKind::Handler, reasons.collect::<Vec<_>>().join("; "))
+            }
+        };
+        Err(Error::new(kind, attempted(), reason))
+    }
+}
+
+/// Waits for the outcome of a send of one message, and fails unless it is a confirmation.
+pub async fn confirmed(mut outcomes: Outcomes, attempted: &str) -> Result<(), Error> {
+    match outcomes.next().await {
+        Some((_, outcome)) => outcome.into_result(|| attempted.to_owned()),
+        None => Err(Error::new(ErrorKind::Unavailable, attempted, "no confirmation came")),
+    }
+}
+
+/// Fails as unavailable if the broker's answer to `work` takes longer than `limit`.
+pub async fn within<T>(
+    limit: Duration,
+    attempted: &str,
+    work: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| {
+        Err(Error::new(ErrorKind::Unavailable, attempted, format!("no answer in {limit:?}")))
+    })
 }
 
 #[async_trait]

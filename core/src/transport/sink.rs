@@ -117,6 +117,11 @@ impl Sink {
             && self.shared.bytes.load(Ordering::SeqCst) < MAX_UNSETTLED_BYTES
     }
 
+    /// How many deliveries are unsettled.
+    pub fn unsettled(&self) -> usize {
+        self.shared.count.load(Ordering::SeqCst)
+    }
+
     /// Waits until [`has_room`](Self::has_room). Safe to cancel.
     pub async fn room(&self) {
         while !self.has_room() {

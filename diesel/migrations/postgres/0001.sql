@@ -67,6 +67,7 @@ create table @schedules (
     changed_at bigint not null,
     next_at bigint,
     last_at bigint,
+    last_runs text,
     error text,
     {message_definition}
 );
@@ -75,11 +76,13 @@ create index on @schedules (triggers) where triggers > 0;
 
 create table @flags (name text primary key);
 
+-- A note says that an operator, not the handler, finished the message.
 create table @processed (
     id uuid not null,
     subscription text not null,
     at bigint not null,
     dead boolean not null default false,
+    note text,
     primary key (id, subscription)
 );
 create index on @processed (at) where not dead;
@@ -110,6 +113,7 @@ create table @waiting (
     unique (id, subscription)
 );
 create index on @waiting (queue, rank, seq);
+create index on @waiting (seq) where error is not null;
 
 -- A replay goes to the waiting table if `queue` is set, and otherwise to the outbox.
 create table @dead (
@@ -146,6 +150,9 @@ create table @nodes (
 
 create table @samples (at bigint not null, sample text not null);
 create index on @samples (at);
+
+create table @actions (at bigint not null, actor text not null, action text not null);
+create index on @actions (at);
 
 create function @lane_of(key text, id uuid) returns smallint language sql stable as $$
     select (case when key is null then get_byte(uuid_send(id), 15)

@@ -69,6 +69,7 @@ create table @schedules (
     changed_at integer not null,
     next_at integer,
     last_at integer,
+    last_runs text,
     error text,
     {message_definition}
 );
@@ -77,11 +78,13 @@ create index @schedules_by_triggers on @schedules (triggers) where triggers > 0;
 
 create table @flags (name text primary key);
 
+-- A note says that an operator, not the handler, finished the message.
 create table @processed (
     id blob not null,
     subscription text not null,
     at integer not null,
     dead boolean not null default false,
+    note text,
     primary key (id, subscription)
 );
 create index @processed_by_at on @processed (at) where not dead;
@@ -112,6 +115,7 @@ create table @waiting (
     unique (id, subscription)
 );
 create index @waiting_by_queue on @waiting (queue, rank, seq);
+create index @waiting_failed on @waiting (seq) where error is not null;
 
 -- A replay goes to the waiting table if `queue` is set, and otherwise to the outbox.
 create table @dead (
@@ -148,5 +152,8 @@ create table @nodes (
 
 create table @samples (at integer not null, sample text not null);
 create index @samples_by_at on @samples (at);
+
+create table @actions (at integer not null, actor text not null, action text not null);
+create index @actions_by_at on @actions (at);
 
 insert into @version values (1);

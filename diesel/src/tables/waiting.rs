@@ -34,27 +34,29 @@ pub async fn lock(
     transaction.execute(lock.bind(subscription).rows(rows)).await.map(drop)
 }
 
-/// Appends items to locked queues, but for those that are waiting, processed or dead.
+/// Appends items to locked queues, but for those that are waiting, processed or dead. Says how
+/// many it appended.
 pub async fn insert(
     database: &Database,
     transaction: &mut Session,
     subscription: &str,
     items: &[Item],
-) -> Result<(), Error> {
+) -> Result<usize, Error> {
     let rows = items.iter().map(|Item { queue, message }| {
         (message, [(*queue).into(), i64::from(message.schedule_name().is_some()).into()])
     });
+    let mut inserted = 0;
     for rows in message_rows("queue, ranked", rows) {
         let insert = database.sql(
             "store a waiting delivery",
             "insert into @waiting (queue, subscription, rank, since, due_at, {message})
              select queue, $1, ranked * {now}, {now}, {now}, {message} from {rows}
              where (select 1 from @processed done where done.id = r.id and done.subscription = $1) is null
-             order by n on conflict do nothing",
+             order by n on conflict do nothing returning 1",
         );
-        transaction.execute(insert.bind(subscription).rows(rows)).await?;
+        inserted += transaction.execute(insert.bind(subscription).rows(rows)).await?;
     }
-    Ok(())
+    Ok(inserted)
 }
 
 /// Brings locked queues' rows in line with their messages. Returns those that have any.
@@ -92,12 +94,13 @@ pub async fn append(
     transaction: &mut Session,
     subscription: &str,
     items: &[Item],
-) -> Result<(), Error> {
+) -> Result<usize, Error> {
     if items.is_empty() {
-        return Ok(());
+        return Ok(0);
     }
     let queues: Vec<_> = items.iter().map(|item| item.queue).collect();
     lock(database, transaction, subscription, &queues).await?;
-    insert(database, transaction, subscription, items).await?;
-    settle(database, transaction, &queues).await.map(drop)
+    let inserted = insert(database, transaction, subscription, items).await?;
+    settle(database, transaction, &queues).await?;
+    Ok(inserted)
 }

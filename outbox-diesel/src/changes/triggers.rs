@@ -74,7 +74,7 @@ impl Triggers<'_> {
         if existing {
             sql +=
                 &format!("{};\n", self.publish(&EXISTING, &format!(" from {table} as existing")));
-        } else if self.changes.condition.is_some() && self.database.dialect() == Dialect::Postgres {
+        } else if self.changes.condition.is_some() {
             // A mistake in the condition should fail now, not in the next write to the table.
             sql += &format!(
                 "select 1 from {table} as existing where {} limit 0;\n",

@@ -85,23 +85,20 @@ impl Lanes {
     pub(super) async fn changed(&self, relay: &Relay) -> Result<(), Error> {
         let mut renewals = relay.lease.watch();
         while Seat::find(&renewals.borrow_and_update()) == self.seat {
-            if self.is_whole_share {
-                let _ = renewals.changed().await;
-                continue;
+            let interval = if self.is_whole_share { relay.settings.poll } else { RETRY };
+            tokio::select! {
+                _ = renewals.changed() => continue,
+                () = tokio::time::sleep(interval), if !self.is_all => {}
             }
-            tokio::time::sleep(RETRY).await;
-            let free = relay.database.sql(
-                "look for free lanes",
-                "select 1 from @lanes l where lane % $1 = $2
-                 and not exists (select 1 from @nodes where id = l.owner and not gone) limit 1",
-            );
-            if !relay
-                .database
-                .query::<()>(free.bind(self.seat.of).bind(self.seat.position))
-                .await?
-                .is_empty()
-            {
+            let free = "select lane from @lanes l where not exists (select 1 from @nodes where id = l.owner and not gone)";
+            let free: Vec<usize> =
+                relay.database.query(relay.database.sql("look for free lanes", free)).await?;
+            if free.iter().any(|lane| lane % self.seat.of == self.seat.position) {
                 break;
+            }
+            // Their owner may have left, and the next renewal would be late to find that out.
+            if !free.is_empty() {
+                past_contention(|| relay.lease.renew()).await?;
             }
         }
         Ok(())

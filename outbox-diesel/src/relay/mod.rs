@@ -163,13 +163,8 @@ impl Relay {
     }
 
     async fn check_transport(&self) -> Result<(), Error> {
-        tokio::time::timeout(CHECK_TIME, self.transport.check()).await.map_err(|_| {
-            Error::new(
-                ErrorKind::Unavailable,
-                "reach the broker",
-                format!("no answer in {CHECK_TIME:?}"),
-            )
-        })?
+        ferrybox_core::transport::within(CHECK_TIME, "reach the broker", self.transport.check())
+            .await
     }
 
     /// Keeps health truthful while there is nothing to send.

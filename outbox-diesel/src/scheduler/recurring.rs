@@ -25,13 +25,14 @@ struct Due {
     next_at: Option<Timestamp>,
     /// Nothing at or before this instant may run.
     floor: Timestamp,
+    last_runs: Option<String>,
     template: Message,
 }
 
 impl FromRow for Due {
     fn read(row: &mut Row) -> Option<Self> {
         let (now, is_due, name, expression, zone, catch_up) = row.take()?;
-        let (deliver_to, triggers, next_at, floor, template) = row.take()?;
+        let (deliver_to, triggers, next_at, floor, last_runs, template) = row.take()?;
         Some(Self {
             now,
             is_due,
@@ -43,6 +44,7 @@ impl FromRow for Due {
             triggers,
             next_at,
             floor,
+            last_runs,
             template,
         })
     }
@@ -63,6 +65,15 @@ impl Due {
         Ok(occurrences::due(&cron, first, self.now, self.catch_up))
     }
 
+    /// The times and ids of the latest runs, newest first, as JSON for operators' tools.
+    fn last_runs_after(&self, messages: &[Message]) -> Option<String> {
+        let before: Vec<(Timestamp, EventId)> =
+            serde_json::from_str(self.last_runs.as_deref().unwrap_or("[]")).unwrap_or_default();
+        let runs =
+            messages.iter().rev().map(|message| (message.time(), message.id())).chain(before);
+        serde_json::to_string(&runs.take(5).collect::<Vec<_>>()).ok()
+    }
+
     fn message(&self, id: EventId, instant: Timestamp) -> Message {
         let mut message = self.template.clone().with_id(id).with_correlation_id(id.as_uuid());
         let metadata = message.metadata_mut();
@@ -78,7 +89,7 @@ pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<P
     let select = |which: &str| {
         let select = format!(
             "select {{now}}, coalesce(next_at <= {{now}} and {NOT_FROZEN}, false), name, expression, zone, catch_up,
-                 deliver_to, triggers, next_at, {{greatest}}(changed_at, coalesce(last_at, 0)), {{message}}
+                 deliver_to, triggers, next_at, {{greatest}}(changed_at, coalesce(last_at, 0)), last_runs, {{message}}
              from @schedules where {which} limit $1 {{skip_locked}}"
         );
         database.sql("read the schedules that are due", select).bind(SCHEDULES_IN_BATCH)
@@ -91,7 +102,7 @@ pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<P
     let mut progress = if due.len() >= SCHEDULES_IN_BATCH { Progress::Some } else { Progress::All };
     let mut by_route: BTreeMap<Option<&str>, Vec<Message>> = BTreeMap::new();
     let (mut lateness, mut missed) = (Vec::new(), 0);
-    let mut moved = Rows::new("name, next, last, fired, problem");
+    let mut moved = Rows::new("name, next, last, runs, fired, problem");
     for schedule in &due {
         if lateness.len() >= MESSAGES_IN_BATCH {
             progress = Progress::Some;
@@ -111,7 +122,9 @@ pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<P
         let timed = occurrences.run.iter().map(|instant| schedule.message(id(*instant), *instant));
         let fired = schedule.triggers.min(MESSAGES_IN_BATCH);
         let triggered = (0..fired).map(|_| schedule.message(EventId::generate(), schedule.now));
-        by_route.entry(schedule.deliver_to.as_deref()).or_default().extend(timed.chain(triggered));
+        let messages: Vec<_> = timed.chain(triggered).collect();
+        let runs = schedule.last_runs_after(&messages);
+        by_route.entry(schedule.deliver_to.as_deref()).or_default().extend(messages);
         lateness
             .extend(occurrences.run.iter().map(|instant| schedule.now.duration_since(*instant)));
         missed += occurrences.missed;
@@ -121,6 +134,7 @@ pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<P
             schedule.name.as_str().into(),
             next.into(),
             last.into(),
+            runs.into(),
             fired.into(),
             problem.into(),
         ]);
@@ -137,7 +151,7 @@ pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<P
         }
     }
     let update = "update @schedules as s set next_at = r.next, last_at = coalesce(r.last, last_at),
-        triggers = triggers - r.fired, error = r.problem from {rows} where s.name = r.name and s.name {in $1}";
+        last_runs = r.runs, triggers = triggers - r.fired, error = r.problem from {rows} where s.name = r.name and s.name {in $1}";
     let names: Vec<_> = due.iter().map(|schedule| schedule.name.as_str()).collect();
     transaction
         .execute(database.sql("move the schedules on", update).bind(names).rows(moved))

@@ -1,0 +1,46 @@
+//! Dead letters that a subscription with no inbox left on its broker.
+
+use ferrybox_core::{DeadLetter, Error, ErrorKind, Transport, limits};
+
+use crate::Admin;
+
+const MOST_LISTED: usize = 1000;
+
+impl Admin {
+    fn broker(&self, subscription: &str) -> Result<&dyn Transport, Error> {
+        limits::check_name("subscription", subscription)?;
+        let missing = || {
+            Error::new(
+                ErrorKind::Setup,
+                "reach the broker's dead letters",
+                "no transport was given",
+            )
+        };
+        self.transport.as_deref().ok_or_else(missing)
+    }
+
+    /// Up to `limit` (at most 1,000) of them, oldest first.
+    pub async fn broker_dead_letters(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<Vec<DeadLetter>, Error> {
+        let letters =
+            self.broker(subscription)?.dead_letters(subscription, limit.min(MOST_LISTED)).await?;
+        Ok(letters.iter().map(DeadLetter::masked).collect())
+    }
+
+    /// Replays up to `limit` (at most 1,000) of the oldest, and says how many there were.
+    pub async fn replay_broker_dead_letters(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<usize, Error> {
+        let count = self
+            .broker(subscription)?
+            .replay_dead_letters(subscription, limit.min(MOST_LISTED))
+            .await?;
+        self.log(format!("replay {count} dead letters of {subscription} on the broker")).await?;
+        Ok(count)
+    }
+}

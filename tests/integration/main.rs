@@ -1,0 +1,66 @@
+//! The integration tests. Those that need a server are behind the `servers` feature.
+
+// One suite is compiled once for each database.
+#![allow(clippy::duplicate_mod)]
+
+#[cfg(feature = "servers")]
+mod brokers;
+mod kit;
+mod scripted;
+mod service;
+mod telemetry;
+mod wire;
+
+use ferrybox::Event;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Event)]
+#[event(name = "test.step", key = key)]
+struct Step {
+    key: String,
+    number: i64,
+}
+
+fn step(key: impl ToString, number: i64) -> Step {
+    Step { key: key.to_string(), number }
+}
+
+const fn ms(milliseconds: u64) -> std::time::Duration {
+    std::time::Duration::from_millis(milliseconds)
+}
+
+mod in_memory {
+    ferrybox::testing::conformance_suite!({
+        let transport = ferrybox::InMemory::new();
+        ferrybox::testing::conformance::Broker::new(move || transport.clone())
+    });
+}
+
+#[path = "."]
+mod sqlite {
+    pub(crate) type Conn = ferrybox::AsyncSqliteConnection;
+    type SyncConn = diesel::SqliteConnection;
+
+    fn location(directory: &std::path::Path) -> String {
+        directory.join("test.sqlite").to_string_lossy().into_owned()
+    }
+
+    #[path = "sqlite.rs"]
+    mod only;
+    mod store;
+}
+
+#[cfg(feature = "servers")]
+#[path = "."]
+mod postgres {
+    pub(crate) type Conn = diesel_async::AsyncPgConnection;
+    type SyncConn = diesel::PgConnection;
+
+    fn location(_: &std::path::Path) -> String {
+        ferrybox_tests::servers::shared("POSTGRES_URL")
+    }
+
+    #[path = "postgres/mod.rs"]
+    mod only;
+    pub(crate) mod store;
+}

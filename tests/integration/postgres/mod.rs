@@ -1,0 +1,4 @@
+//! What only PostgreSQL brings.
+
+mod connecting;
+mod ordering;

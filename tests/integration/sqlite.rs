@@ -1,0 +1,82 @@
+//! What only SQLite's one writer brings.
+
+use diesel::sql_types::BigInt;
+use diesel_async::{RunQueryDsl, SimpleAsyncConnection};
+use ferrybox::{
+    Context, Database, Envelope, HandlerError, Idempotent, InMemory, RetryPolicy, State,
+    Subscription,
+};
+use ferrybox_tests::eventually;
+
+use super::store::*;
+use crate::{Step, step};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_nodes_read_and_then_write_one_file_without_spending_attempts() {
+    async fn count(
+        _: Envelope<Step>,
+        context: Context,
+        world: State<World>,
+        conn: &mut Conn,
+    ) -> Result<(), HandlerError> {
+        let read = diesel::dsl::sql::<BigInt>(&world.sql("(select count(*) from @effects)"));
+        let before: i64 = diesel::select(read).get_result(conn).await?;
+        world.note(conn, context.subscription(), &step("count", before)).await
+    }
+    let world = World::new().await;
+    let subscription =
+        |name| Subscription::new(name).on(Idempotent::new(count)).retry(RetryPolicy::none());
+    let node = |name| start(world.node().service(InMemory::new()).subscription(subscription(name)));
+    let _nodes = (node("a").await, node("b").await);
+    world.publish(rounds(10, 15)).await;
+    world.drained().await;
+    assert_eq!(
+        (
+            world.number("select count(distinct number) from @effects").await,
+            world.rows("dead").await
+        ),
+        (300, 0)
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_long_write_costs_no_healthy_node_its_lease() {
+    let world = World::new().await;
+    let node =
+        || start(world.node().service(InMemory::new()).subscribe("x", Idempotent::new(note)));
+    let _nodes = (node().await, node().await);
+    let mut writer = world.connect().await;
+    writer.batch_execute("begin immediate").await.unwrap();
+    let long_expired = "select count(*) from @nodes where expires_at + 3000000 < {lease_now}";
+    eventually("every lease has long run out", async || world.number(long_expired).await == 4)
+        .await;
+    writer.batch_execute("commit").await.unwrap();
+    let renewed = "select count(*) from @nodes where expires_at > {lease_now}";
+    eventually("all are renewed", async || world.number(renewed).await == 4).await;
+    world.publish([step("k", 0)]).await;
+    world.drained().await;
+    assert_eq!((world.rows("nodes").await, world.rows("effects").await), (4, 1));
+}
+
+#[test]
+fn a_location_that_cannot_work_is_refused_with_the_reason() {
+    let error = |url| Database::new(url).unwrap_err().to_string();
+    assert!(error(":memory:").contains("use a file"));
+    assert!(
+        error("mysql://app:hunter2@db/shop")
+            .ends_with("neither a postgres:// URL nor the path of a SQLite file")
+    );
+    assert!(
+        error("host=db password=hunter2")
+            .ends_with("write it as postgres://user:password@host/database")
+    );
+    assert!(error("postgres://db/shop?sslmode=always").contains("sslmode \"always\""));
+    assert!(
+        Database::builder()
+            .namespace("a\"b")
+            .url("x.sqlite")
+            .unwrap_err()
+            .to_string()
+            .contains("namespace")
+    );
+}

@@ -1,0 +1,100 @@
+use ferrybox::{Change, ChangeKind, TableChanges, TableRow};
+use serde::{Deserialize, Serialize};
+
+use super::*;
+use crate::scripted::Scripted;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Order {
+    id: i64,
+    status: String,
+}
+
+impl TableRow for Order {
+    const CHANGE_NAME: &'static str = "test.order_changed";
+}
+
+type Seen = (String, ChangeKind, Option<String>, Option<String>);
+
+async fn changes(world: &World) -> Vec<Seen> {
+    let broker = Scripted::reliable();
+    world.outbox.relay_once(broker.clone(), &settings()).await.unwrap();
+    let seen = |message: &ferrybox::Message| {
+        let Change { kind, previous, current, .. } =
+            message.decode::<Change<Order>>().unwrap().into_event();
+        (
+            message.key().unwrap().to_owned(),
+            kind,
+            previous.map(|order| order.status),
+            current.map(|order| order.status),
+        )
+    };
+    let mut all: Vec<_> = broker.arrived.lock().iter().map(seen).collect();
+    all.sort_by(|a, b| a.0.cmp(&b.0));
+    all
+}
+
+fn change(key: &str, kind: ChangeKind, previous: &str, current: &str) -> Seen {
+    let status = |text: &str| (!text.is_empty()).then(|| text.to_owned());
+    (key.to_owned(), kind, status(previous), status(current))
+}
+
+fn orders(world: &World) -> TableChanges {
+    TableChanges::of::<Order>(&world.sql("@orders").replace('"', ""))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn triggers_publish_matching_changes_with_both_rows() {
+    let world = World::new().await;
+    world.run("create table @orders (shop text, id bigint, status text, secret text, primary key (shop, id))").await;
+    world.run("insert into @orders values ('a', 1, 'paid', 's'), ('a', 2, 'draft', 's')").await;
+    let triggers = orders(&world)
+        .columns(&["id", "status"])
+        .condition("status <> 'draft' and secret = 's'")
+        .publish_existing();
+    triggers.install(&world.outbox).await.unwrap();
+    triggers.install(&world.outbox).await.unwrap();
+    world
+        .run(
+            "update @orders set status = status; update @orders set status = 'it''s sent' where id = 1;
+             delete from @orders where id = 1; update @orders set status = 'paid'; update @orders set status = 'draft';
+             insert into @orders values ('b', 9007199254740993, 'new', 's'), ('b', 4, 'draft', 's')",
+        )
+        .await;
+    world.run("begin; delete from @orders; rollback").await;
+    use ChangeKind::*;
+    let expected = [
+        change("a/1", Existing, "", "paid"),
+        change("a/1", Update, "paid", "it's sent"),
+        change("a/1", Delete, "it's sent", ""),
+        change("a/2", Update, "draft", "paid"),
+        change("a/2", Update, "paid", "draft"),
+        change("b/9007199254740993", Insert, "", "new"),
+    ];
+    assert_eq!(changes(&world).await, expected);
+    triggers.uninstall(&world.outbox).await.unwrap();
+    world.run("delete from @orders").await;
+    assert_eq!(changes(&world).await, []);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn printed_sql_works_in_the_migration_that_creates_the_table() {
+    let world = World::new().await;
+    let error = orders(&world).sql(&world.outbox).await.unwrap_err();
+    assert!(error.to_string().ends_with("there is no such table"), "{error}");
+    let sql =
+        orders(&world).key(&["id"]).columns(&["id", "status"]).sql(&world.outbox).await.unwrap();
+    world.run(&format!("create table @orders (id bigint, status text); {sql} insert into @orders values (1, 'new')")).await;
+    assert_eq!(changes(&world).await, [change("1", ChangeKind::Insert, "", "new")]);
+
+    for (mistaken, named) in [
+        (orders(&world), "no primary key"),
+        (orders(&world).key(&["nope"]), "no column \"nope\""),
+        (orders(&world).key(&["id"]).condition("nope = 1"), "nope"),
+    ] {
+        let error = mistaken.install(&world.outbox).await.unwrap_err().to_string();
+        assert!(error.contains(named), "{error}");
+    }
+    world.run("insert into @orders values (2, 'new')").await;
+}

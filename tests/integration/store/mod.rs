@@ -1,0 +1,238 @@
+//! One suite for every database.
+
+mod admin;
+mod changes;
+mod commands;
+mod crashes;
+mod delayed;
+mod grouping;
+mod handling;
+mod isolation;
+mod publishing;
+mod recurring;
+mod relaying;
+mod upkeep;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use diesel_async::{AsyncConnection, SimpleAsyncConnection};
+use ferrybox::admin::{Admin, Entry, Filter, State as Where};
+use ferrybox::{
+    Database, Dialect, Envelope, HandlerError, Inbox, IntoMessage, Outbox, RetryPolicy, Service,
+    ServiceBuilder, Settings, Transport,
+};
+use ferrybox_tests::{eventually, unique};
+use tempfile::TempDir;
+
+pub(crate) use super::Conn;
+use crate::{Step, ms};
+
+/// A namespace of its own, with a table in which handlers leave their effects.
+#[derive(Clone)]
+pub(crate) struct World {
+    pub url: String,
+    pub database: Database,
+    pub outbox: Outbox,
+    pub admin: Admin,
+    _directory: Arc<TempDir>,
+}
+
+pub(crate) fn settings() -> Settings {
+    let mut settings = Settings::default();
+    (settings.poll, settings.lease) = (ms(100), ms(3000));
+    settings.handlers.retry = RetryPolicy::linear(ms(20));
+    settings.handlers.slow_key_after = ms(400);
+    settings.relay.retry = RetryPolicy::linear(ms(20));
+    settings
+}
+
+impl World {
+    pub fn unmigrated() -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let url = super::location(directory.path());
+        let database = Database::builder().namespace(&unique()).url(&url).unwrap();
+        let (outbox, admin) = (Outbox::new("test", &database), Admin::new(&database));
+        Self { url, database, outbox, admin, _directory: Arc::new(directory) }
+    }
+
+    pub async fn new() -> Self {
+        Self::unmigrated().migrated().await
+    }
+
+    pub async fn migrated(self) -> Self {
+        self.database.migrate().await.unwrap();
+        let serial = if self.is_postgres() { "bigserial" } else { "integer" };
+        self.run(&format!(
+            "create table @effects (n {serial} primary key, label text, key text, number bigint)"
+        ))
+        .await;
+        self
+    }
+
+    /// The same tables, as another process sees them.
+    pub fn node(&self) -> Self {
+        self.through(&self.url)
+    }
+
+    pub fn through(&self, url: &str) -> Self {
+        self.on(Database::builder().namespace(self.database.namespace()).url(url).unwrap())
+    }
+
+    pub fn on(&self, database: Database) -> Self {
+        Self {
+            outbox: Outbox::new("test", &database),
+            admin: Admin::new(&database),
+            database,
+            ..self.clone()
+        }
+    }
+
+    pub fn is_postgres(&self) -> bool {
+        self.database.dialect() == Dialect::Postgres
+    }
+
+    pub async fn connect(&self) -> Conn {
+        let mut connection = Conn::establish(&self.url).await.unwrap();
+        if !self.is_postgres() {
+            connection.batch_execute("pragma busy_timeout = 60000").await.unwrap();
+        }
+        connection
+    }
+
+    /// Expands `@` to this namespace.
+    pub fn sql(&self, sql: &str) -> String {
+        sql.replace('@', &self.database.qualified(""))
+    }
+
+    pub async fn run(&self, sql: &str) {
+        self.connect().await.batch_execute(&self.sql(sql)).await.unwrap();
+    }
+
+    pub async fn number(&self, sql: &str) -> i64 {
+        self.database.query(self.database.sql("test", sql.to_owned())).await.unwrap()[0]
+    }
+
+    pub async fn rows(&self, table: &str) -> i64 {
+        self.number(&format!("select count(*) from @{table}")).await
+    }
+
+    /// `from` for the numbers `n` from 1 to `count`.
+    pub fn series(&self, count: usize) -> String {
+        match self.is_postgres() {
+            true => format!("generate_series(1, {count}) n"),
+            false => format!(
+                "(with recursive s(n) as (select 1 union all select n + 1 from s where n < {count}) select n from s)"
+            ),
+        }
+    }
+
+    pub fn random_id(&self) -> &str {
+        if self.is_postgres() { "gen_random_uuid()" } else { "randomblob(16)" }
+    }
+
+    pub async fn publish<M: IntoMessage + Send>(&self, events: impl IntoIterator<Item = M>) {
+        let events: Vec<_> = events.into_iter().collect();
+        self.connect()
+            .await
+            .transaction(async |conn| self.outbox.publish_all(conn, events).await)
+            .await
+            .unwrap();
+    }
+
+    pub fn relay(&self, transport: impl Transport) -> ServiceBuilder {
+        Service::builder("test", transport).settings(settings()).outbox(self.outbox.clone())
+    }
+
+    pub fn consumer(&self, transport: impl Transport) -> ServiceBuilder {
+        Service::builder("test", transport)
+            .settings(settings())
+            .inbox(Inbox::new(&self.database))
+            .state(self.clone())
+    }
+
+    pub fn service(&self, transport: impl Transport) -> ServiceBuilder {
+        self.consumer(transport).outbox(self.outbox.clone())
+    }
+
+    pub async fn note(
+        &self,
+        conn: &mut Conn,
+        label: &str,
+        Step { key, number }: &Step,
+    ) -> Result<(), HandlerError> {
+        let insert = format!(
+            "insert into @effects (label, key, number) values ('{label}', '{key}', {number})"
+        );
+        Ok(conn.batch_execute(&self.sql(&insert)).await?)
+    }
+
+    pub async fn effects(&self, label: &str) -> BTreeMap<String, Vec<i64>> {
+        let select = self
+            .database
+            .sql("test", "select key, number from @effects where label = $1 order by n");
+        let mut by_key = BTreeMap::<_, Vec<_>>::new();
+        for (key, number) in self.database.query::<(String, i64)>(select.bind(label)).await.unwrap()
+        {
+            by_key.entry(key).or_default().push(number);
+        }
+        by_key
+    }
+
+    pub async fn effects_reach(&self, count: i64) {
+        eventually(&format!("there are {count} effects"), async || {
+            self.rows("effects").await >= count
+        })
+        .await;
+    }
+
+    /// Waits until nothing is pending or waiting.
+    pub async fn drained(&self) {
+        let left = "select (select count(*) from @outbox) + (select count(*) from @waiting) + (select count(*) from @queues)";
+        eventually("nothing is left", async || self.number(left).await == 0).await;
+    }
+
+    pub async fn list(&self, state: Where) -> Vec<Entry> {
+        self.admin.list(&Filter::new(state), None, 1000).await.unwrap().entries
+    }
+
+    pub async fn dead_reach(&self, count: usize) -> Vec<Entry> {
+        eventually(&format!("{count} are dead"), async || {
+            self.list(Where::Dead).await.len() >= count
+        })
+        .await;
+        self.list(Where::Dead).await
+    }
+
+    pub fn advance(&self, by: std::time::Duration) {
+        self.database.clock().advance(by);
+        self.database.nudge();
+    }
+}
+
+/// Notes the step under the subscription's name.
+pub(crate) async fn note(
+    event: Envelope<Step>,
+    context: ferrybox::Context,
+    world: ferrybox::State<World>,
+    conn: &mut Conn,
+) -> Result<(), HandlerError> {
+    world.note(conn, context.subscription(), &event).await
+}
+
+pub(crate) async fn start(builder: ServiceBuilder) -> Service {
+    let service = builder.start().unwrap();
+    let ready = tokio::time::timeout(ferrybox_tests::PATIENCE, service.ready()).await;
+    ready.unwrap_or_else(|_| panic!("not ready:\n{}", service.health())).unwrap();
+    service
+}
+
+/// `count` rounds over `keys` keys.
+pub(crate) fn rounds(keys: usize, count: i64) -> impl Iterator<Item = Step> {
+    (0..count).flat_map(move |number| (0..keys).map(move |key| crate::step(key, number)))
+}
+
+/// What [`rounds`] should leave behind.
+pub(crate) fn in_order(keys: usize, count: i64) -> BTreeMap<String, Vec<i64>> {
+    (0..keys).map(|key| (key.to_string(), (0..count).collect())).collect()
+}

@@ -1,0 +1,45 @@
+//! What the integration tests, the fault checker and the benchmark share.
+
+pub mod proxy;
+pub mod servers;
+
+use std::time::{Duration, Instant};
+
+/// How long anything may take before a test fails.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// A name that no other test uses, fit for a schema or a broker's prefix.
+pub fn unique() -> String {
+    format!("t{:012x}", fastrand::u64(..1 << 48))
+}
+
+/// Waits for a condition.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let started = Instant::now();
+    while !holds().await {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        tokio::time::sleep(
+            (started.elapsed() / 20).clamp(Duration::from_millis(5), Duration::from_millis(200)),
+        )
+        .await;
+    }
+}
+
+/// `url` with one more query option.
+pub fn with_option(url: &str, option: &str) -> String {
+    format!("{url}{}{option}", if url.contains('?') { '&' } else { '?' })
+}
+
+/// A handler that lives in another crate than the service that finds it.
+pub mod marked {
+    use ferrybox::{Envelope, Event, HandlerError};
+
+    #[derive(Default, serde::Serialize, serde::Deserialize, Event)]
+    #[event(name = "marked.hourly")]
+    pub struct Hourly;
+
+    #[ferrybox::handler(name = "hourly", cron = "0 * * * *", zone = "Europe/London")]
+    async fn hourly(_: Envelope<Hourly>) -> Result<(), HandlerError> {
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! A loopback proxy that can cut or silently stall its connections.
+
+use std::sync::Arc;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::task::{JoinHandle, JoinSet};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Pass,
+    /// Closes every connection, and each new one.
+    Cut,
+    /// Keeps connections open, and passes nothing on.
+    Stall,
+}
+
+pub struct Proxy {
+    port: u16,
+    target: Arc<watch::Sender<String>>,
+    mode: watch::Sender<Mode>,
+    accepting: JoinHandle<()>,
+}
+
+/// The `host:port` part of a URL.
+fn address(url: &str) -> &str {
+    let rest = url.split_once("://").map_or(url, |(_, rest)| rest);
+    let rest = rest.rsplit_once('@').map_or(rest, |(_, rest)| rest);
+    rest.split(['/', '?']).next().unwrap_or(rest)
+}
+
+impl Proxy {
+    /// A proxy that leads nowhere until [`front`](Self::front) is called.
+    pub async fn new() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.expect("a free port");
+        let port = listener.local_addr().expect("an address").port();
+        let (target, mode) =
+            (Arc::new(watch::Sender::new(String::new())), watch::Sender::new(Mode::Pass));
+        let (to, modes) = (target.clone(), mode.subscribe());
+        let accepting = tokio::spawn(async move {
+            let mut connections = JoinSet::new();
+            while let Ok((client, _)) = listener.accept().await {
+                connections.spawn(relay(client, to.borrow().clone(), modes.clone()));
+                while connections.try_join_next().is_some() {}
+            }
+        });
+        Self { port, target, mode, accepting }
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// Leads to the server at `url`, and returns the URL that goes through the proxy.
+    pub fn front(&self, url: &str) -> String {
+        self.target.send_replace(address(url).to_owned());
+        url.replacen(address(url), &format!("127.0.0.1:{}", self.port), 1)
+    }
+
+    pub fn set(&self, mode: Mode) {
+        self.mode.send_replace(mode);
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.accepting.abort();
+    }
+}
+
+async fn relay(
+    mut client: TcpStream,
+    target: String,
+    mut mode: watch::Receiver<Mode>,
+) -> std::io::Result<()> {
+    let mut server = TcpStream::connect(target).await?;
+    client.set_nodelay(true)?;
+    server.set_nodelay(true)?;
+    let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
+    let (up, down) =
+        (copy(from_client, to_server, mode.clone()), copy(from_server, to_client, mode.clone()));
+    tokio::select! {
+        biased;
+        _ = mode.wait_for(|mode| *mode == Mode::Cut) => Ok(()),
+        ended = up => ended,
+        ended = down => ended,
+    }
+}
+
+async fn copy(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    mut mode: watch::Receiver<Mode>,
+) -> std::io::Result<()> {
+    let mut buffer = vec![0; 64 << 10];
+    loop {
+        let count = from.read(&mut buffer).await?;
+        if mode.wait_for(|mode| *mode != Mode::Stall).await.is_err() || count == 0 {
+            return Ok(());
+        }
+        to.write_all(&buffer[..count]).await?;
+    }
+}

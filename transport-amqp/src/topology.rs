@@ -1,0 +1,267 @@
+//! The exchanges and queues.
+//!
+//! ```text
+//! ferrybox.events ──patterns──▶ ferrybox.NAME ──shard header──▶ ferrybox.NAME:0 … :3
+//!                                     ├── no such header ──▶ ferrybox.NAME:fallback ──▶ :0
+//!                                     └── if unordered ──▶ ferrybox.NAME:all
+//! ```
+
+use ferrybox_core::transport::SubscriptionSpec;
+use ferrybox_core::{Error, ErrorKind};
+use lapin::options::{ExchangeDeclareOptions, QueueDeclareOptions};
+use lapin::protocol::AMQPSoftError;
+use lapin::types::{AMQPValue, FieldTable};
+use lapin::{Channel, Connection, ExchangeKind};
+
+use crate::bindings;
+use crate::connect::{Config, failed, short, soft_error};
+use crate::wire::{SHARD_HEADER, text};
+
+/// Two weeks: beyond the longest handler time-out. Servers from 3.12 on honour it.
+const CONSUMER_TIMEOUT_MS: i32 = 14 * 24 * 3_600_000;
+
+/// The queues that a subscription reads.
+#[derive(Default)]
+pub(crate) struct Queues {
+    /// Each is read by one instance at a time.
+    pub(crate) shards: Vec<String>,
+    /// Every instance reads it.
+    pub(crate) shared: Option<String>,
+    /// It never has a message. Its consumers are the live instances.
+    pub(crate) members: Option<String>,
+}
+
+pub(crate) fn name(config: &Config, group: &str, part: Option<&str>) -> String {
+    let part = part.map(|part| format!(":{part}")).unwrap_or_default();
+    format!("{}.{group}{part}", config.url.prefix)
+}
+
+pub(crate) async fn open(connection: &Connection) -> Result<Channel, Error> {
+    connection.create_channel().await.map_err(|cause| failed("open a channel", cause))
+}
+
+/// The queue's counts. It fails, and closes the channel, if there is no such queue.
+pub(crate) async fn inspect(
+    channel: &Channel,
+    queue: &str,
+) -> Result<Result<lapin::Queue, lapin::Error>, Error> {
+    let passive = QueueDeclareOptions { passive: true, ..Default::default() };
+    Ok(channel.queue_declare(short(queue)?, passive, FieldTable::default()).await)
+}
+
+pub(crate) async fn queue_exists(connection: &Connection, queue: &str) -> Result<bool, Error> {
+    match inspect(&open(connection).await?, queue).await? {
+        Ok(_) => Ok(true),
+        Err(error) if soft_error(&error) == Some(&AMQPSoftError::NOTFOUND) => Ok(false),
+        Err(cause) => Err(failed(format!("look for the queue {queue:?}"), cause)),
+    }
+}
+
+/// Makes sure of an exchange to publish to: one of any kind that exists, or else a new topic exchange.
+pub(crate) async fn ensure_exchange(
+    config: &Config,
+    connection: &Connection,
+    exchange: &str,
+) -> Result<(), Error> {
+    let passive = ExchangeDeclareOptions { passive: true, ..Default::default() };
+    let attempted = || format!("use the exchange {exchange:?}");
+    match open(connection)
+        .await?
+        .exchange_declare(short(exchange)?, ExchangeKind::Topic, passive, FieldTable::default())
+        .await
+    {
+        Ok(()) => Ok(()),
+        Err(cause) if soft_error(&cause) != Some(&AMQPSoftError::NOTFOUND) => {
+            Err(failed(attempted(), cause))
+        }
+        Err(_) if !config.url.declare => {
+            Err(Error::new(ErrorKind::Setup, attempted(), "it does not exist"))
+        }
+        Err(_) => {
+            declare_exchange(
+                &open(connection).await?,
+                exchange,
+                ExchangeKind::Topic,
+                FieldTable::default(),
+            )
+            .await
+        }
+    }
+}
+
+async fn declare_exchange(
+    channel: &Channel,
+    name: &str,
+    kind: ExchangeKind,
+    arguments: FieldTable,
+) -> Result<(), Error> {
+    let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
+    let declared = channel.exchange_declare(short(name)?, kind, durable, arguments).await;
+    declared.map_err(|cause| failed(format!("declare the exchange {name:?}"), cause))
+}
+
+pub(crate) async fn declare_queue(
+    config: &Config,
+    channel: &Channel,
+    name: &str,
+    one_consumer: bool,
+) -> Result<(), Error> {
+    let mut arguments = FieldTable::default();
+    arguments.insert("x-queue-type".into(), text("quorum"));
+    // With no limit, returned messages go to the back of the queue; with the default one, they are
+    // dropped after 20 lost connections.
+    arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
+    arguments.insert("x-consumer-timeout".into(), AMQPValue::LongInt(CONSUMER_TIMEOUT_MS));
+    if one_consumer {
+        arguments.insert("x-single-active-consumer".into(), AMQPValue::Boolean(true));
+    }
+    if let Some(replicas) = config.url.replicas {
+        arguments.insert("x-quorum-initial-group-size".into(), AMQPValue::LongInt(replicas as i32));
+    }
+    let durable = QueueDeclareOptions { durable: true, ..Default::default() };
+    let declared = channel.queue_declare(short(name)?, durable, arguments).await;
+    declared.map(drop).map_err(|cause| failed(format!("declare the queue {name:?}"), cause))
+}
+
+async fn bind(
+    channel: &Channel,
+    queue: &str,
+    exchange: &str,
+    key: &str,
+    arguments: FieldTable,
+) -> Result<(), Error> {
+    let bound = channel
+        .queue_bind(short(queue)?, short(exchange)?, short(key)?, Default::default(), arguments)
+        .await;
+    bound.map_err(|cause| failed(format!("bind the queue {queue:?}"), cause))
+}
+
+fn shard_match(shard: usize) -> FieldTable {
+    let mut arguments = FieldTable::default();
+    arguments.insert(SHARD_HEADER.into(), text(&shard.to_string()));
+    arguments
+}
+
+/// Declares what the subscription needs, if that is allowed, and finds its queues. With `tidy`, it
+/// also removes the bindings of an earlier version of the subscription.
+pub(crate) async fn set_up(
+    config: &Config,
+    connection: &Connection,
+    spec: &SubscriptionSpec,
+    tidy: bool,
+) -> Result<Queues, Error> {
+    if let Some(source) = &spec.source {
+        return Ok(Queues { shared: Some(source.clone()), ..Queues::default() });
+    }
+    ensure_exchange(config, connection, &config.events).await?;
+    let channel = open(connection).await?;
+    if !spec.durable {
+        return declare_temporary(config, &channel, spec).await;
+    }
+    if config.url.declare {
+        declare_durable(config, &channel, spec).await?;
+    }
+    // Queues left by more shards, or by the other choice of order, are still drained.
+    let queues = find(config, connection, &spec.group).await?;
+    if config.url.declare {
+        if tidy {
+            unbind_other_order(config, &channel, spec, &queues).await?;
+        }
+        bindings::update(config, &channel, spec, tidy).await?;
+    }
+    Ok(queues)
+}
+
+async fn declare_temporary(
+    config: &Config,
+    channel: &Channel,
+    spec: &SubscriptionSpec,
+) -> Result<Queues, Error> {
+    // A new name each time: the last connection's queue may outlive that connection for a while.
+    let queue = name(config, &spec.group, Some(&fastrand::u32(..).to_string()));
+    let own = QueueDeclareOptions { exclusive: true, auto_delete: true, ..Default::default() };
+    let declared = channel.queue_declare(short(&queue)?, own, FieldTable::default()).await;
+    declared.map_err(|cause| failed("declare a temporary queue", cause))?;
+    for pattern in &spec.patterns {
+        bind(channel, &queue, &config.events, &bindings::key(pattern), FieldTable::default())
+            .await?;
+    }
+    Ok(Queues { shared: Some(queue), ..Queues::default() })
+}
+
+async fn declare_durable(
+    config: &Config,
+    channel: &Channel,
+    spec: &SubscriptionSpec,
+) -> Result<(), Error> {
+    let part = |part: &str| name(config, &spec.group, Some(part));
+    let (router, fallback) = (name(config, &spec.group, None), part("fallback"));
+    let mut arguments = FieldTable::default();
+    arguments.insert("alternate-exchange".into(), text(&fallback));
+    declare_exchange(channel, &fallback, ExchangeKind::Fanout, FieldTable::default()).await?;
+    declare_exchange(channel, &router, ExchangeKind::Headers, arguments).await?;
+    if !spec.ordered {
+        declare_queue(config, channel, &part("all"), false).await?;
+        return bind(channel, &part("all"), &router, "", FieldTable::default()).await;
+    }
+    declare_queue(config, channel, &part("members"), false).await?;
+    for shard in 0..config.shards as usize {
+        let queue = part(&shard.to_string());
+        declare_queue(config, channel, &queue, true).await?;
+        bind(channel, &queue, &router, "", shard_match(shard)).await?;
+    }
+    bind(channel, &part("0"), &fallback, "", FieldTable::default()).await
+}
+
+async fn find(config: &Config, connection: &Connection, group: &str) -> Result<Queues, Error> {
+    let existing = async |part: &str| {
+        let queue = name(config, group, Some(part));
+        Ok::<_, Error>(queue_exists(connection, &queue).await?.then_some(queue))
+    };
+    let mut queues = Queues {
+        shards: Vec::new(),
+        shared: existing("all").await?,
+        members: existing("members").await?,
+    };
+    while let Some(shard) = existing(&queues.shards.len().to_string()).await? {
+        queues.shards.push(shard);
+    }
+    if queues.shards.is_empty() && queues.shared.is_none() {
+        let kind = if config.url.declare { ErrorKind::Unavailable } else { ErrorKind::Setup };
+        return Err(Error::new(
+            kind,
+            format!("use the queue {:?}", name(config, group, Some("0"))),
+            "it does not exist",
+        ));
+    }
+    Ok(queues)
+}
+
+async fn unbind_other_order(
+    config: &Config,
+    channel: &Channel,
+    spec: &SubscriptionSpec,
+    queues: &Queues,
+) -> Result<(), Error> {
+    let stale: Vec<_> = match spec.ordered {
+        true => queues.shared.iter().map(|queue| (queue, FieldTable::default())).collect(),
+        false => queues
+            .shards
+            .iter()
+            .enumerate()
+            .map(|(shard, queue)| (queue, shard_match(shard)))
+            .collect(),
+    };
+    for (queue, arguments) in stale {
+        let unbound = channel
+            .queue_unbind(
+                short(queue)?,
+                short(&name(config, &spec.group, None))?,
+                "".into(),
+                arguments,
+            )
+            .await;
+        unbound.map_err(|cause| failed(format!("unbind the queue {queue:?}"), cause))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,211 @@
+//! The shared producer, and the topics.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ferrybox_core::{Error, ErrorKind};
+use parking_lot::Mutex;
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::client::DefaultClientContext;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::producer::{Producer as _, ThreadedProducer};
+
+use crate::config::{Config, bad_setting};
+use crate::producer::Reports;
+
+pub(crate) const REQUEST_TIME: Duration = Duration::from_secs(5);
+const DEFAULT_PARTITIONS: u32 = 8;
+
+pub(crate) type Producer = Arc<DroppedApart<ThreadedProducer<Reports>>>;
+
+/// Dropping one of librdkafka's clients blocks, so it is done on a thread of its own.
+pub(crate) struct DroppedApart<T: Send + 'static>(Option<T>);
+
+impl<T: Send + 'static> DroppedApart<T> {
+    pub(crate) fn get(&self) -> Result<&T, Error> {
+        self.0
+            .as_ref()
+            .ok_or_else(|| Error::new(ErrorKind::Unavailable, "use Kafka", "the client is closed"))
+    }
+}
+
+impl<T: Send + 'static> Drop for DroppedApart<T> {
+    fn drop(&mut self) {
+        let client = self.0.take();
+        let _ = std::thread::Builder::new().spawn(move || drop(client));
+    }
+}
+
+/// Runs a blocking call on a thread that the async runtime does not wait for when it shuts down.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    let (sender, receiver) = tokio::sync::oneshot::channel();
+    let failed = |cause: ferrybox_core::BoxError| {
+        Error::new(ErrorKind::Unavailable, "run the Kafka client", cause)
+    };
+    let thread = std::thread::Builder::new().name("ferrybox-kafka".to_owned());
+    thread.spawn(move || drop(sender.send(work()))).map_err(|cause| failed(cause.into()))?;
+    receiver.await.map_err(|cause| failed(cause.into()))?
+}
+
+pub(crate) fn failed(attempted: impl Into<String>, cause: KafkaError) -> Error {
+    let kind = match cause.rdkafka_error_code() {
+        Some(
+            Code::TopicAuthorizationFailed
+            | Code::GroupAuthorizationFailed
+            | Code::ClusterAuthorizationFailed
+            | Code::SaslAuthenticationFailed,
+        ) => ErrorKind::Denied,
+        Some(
+            Code::InvalidTopic
+            | Code::PolicyViolation
+            | Code::InvalidSessionTimeout
+            | Code::InvalidConfig,
+        ) => ErrorKind::Setup,
+        _ => ErrorKind::Unavailable,
+    };
+    Error::new(kind, attempted, cause)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Events,
+    DeadLetters,
+    /// Someone else's topic, which is never created.
+    Foreign,
+}
+
+pub(crate) struct Client {
+    pub(crate) config: Config,
+    producer: Mutex<Option<Producer>>,
+    /// Topics that have been seen, and whether each is still believed to exist.
+    topics: Mutex<HashMap<String, bool>>,
+}
+
+impl Client {
+    pub(crate) fn new(config: Config) -> Self {
+        Self { config, producer: Mutex::default(), topics: Mutex::default() }
+    }
+
+    /// After a fatal error every send fails, so the producer is then replaced.
+    pub(crate) fn producer(&self) -> Result<Producer, Error> {
+        let mut current = self.producer.lock();
+        if let Some(producer) = &*current
+            && producer.get()?.client().fatal_error().is_none()
+        {
+            return Ok(producer.clone());
+        }
+        let created = self.config.producer().create_with_context(Reports::default());
+        let created = created.map_err(|error| bad_setting("create the Kafka producer", error))?;
+        Ok(current.insert(Arc::new(DroppedApart(Some(created)))).clone())
+    }
+
+    pub(crate) fn admin(&self) -> Result<DroppedApart<AdminClient<DefaultClientContext>>, Error> {
+        let created = self.config.admin().create();
+        Ok(DroppedApart(Some(
+            created.map_err(|error| bad_setting("create the Kafka client", error))?,
+        )))
+    }
+
+    pub(crate) fn knows(&self, topic: &str) -> bool {
+        self.topics.lock().get(topic) == Some(&true)
+    }
+
+    /// Has the next send look for the topic again.
+    pub(crate) fn doubt(&self, topic: &str) {
+        if let Some(believed) = self.topics.lock().get_mut(topic) {
+            *believed = false;
+        }
+    }
+
+    /// The topic's partitions, or `None` if it does not exist; and the number of brokers.
+    pub(crate) async fn describe(&self, topic: &str) -> Result<(Option<usize>, usize), Error> {
+        let (producer, topic) = (self.producer()?, topic.to_owned());
+        blocking(move || {
+            let producer = producer.get()?;
+            let metadata = producer.client().fetch_metadata(Some(&topic), REQUEST_TIME);
+            let metadata = metadata.map_err(|cause| producer.context().explain(cause))?;
+            producer.context().connected();
+            let found = metadata.topics().first();
+            let partitions = match found.and_then(|found| found.error()).map(Code::from) {
+                None => found.map(|found| found.partitions().len()),
+                Some(Code::UnknownTopicOrPartition | Code::UnknownTopic) => None,
+                Some(code) => {
+                    return Err(failed(
+                        format!("use the topic {topic:?}"),
+                        KafkaError::MetadataFetch(code),
+                    ));
+                }
+            };
+            Ok((partitions, metadata.brokers().len()))
+        })
+        .await
+    }
+
+    /// Asks the broker for the topic, creates it if it may, and says how many partitions it has.
+    pub(crate) async fn ensure_topic(&self, topic: &str, purpose: Purpose) -> Result<usize, Error> {
+        for round in 0..50 {
+            let (partitions, brokers) = self.describe(topic).await?;
+            if let Some(partitions) = partitions {
+                self.topics.lock().insert(topic.to_owned(), true);
+                return Ok(partitions);
+            }
+            if self.topics.lock().remove(topic).is_some() {
+                // The producer's sequence numbers belong to the topic that was deleted.
+                *self.producer.lock() = None;
+            }
+            if purpose == Purpose::Foreign || !self.config.url.declare {
+                let kind = if purpose == Purpose::Foreign {
+                    ErrorKind::Unavailable
+                } else {
+                    ErrorKind::Setup
+                };
+                return Err(Error::new(
+                    kind,
+                    format!("use the topic {topic:?}"),
+                    "it does not exist",
+                ));
+            }
+            match round {
+                0 => self.create_topic(topic, purpose, brokers).await?,
+                _ => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+        Err(Error::new(
+            ErrorKind::Unavailable,
+            format!("use the topic {topic:?}"),
+            "it has not appeared yet",
+        ))
+    }
+
+    async fn create_topic(
+        &self,
+        name: &str,
+        purpose: Purpose,
+        brokers: usize,
+    ) -> Result<(), Error> {
+        let url = &self.config.url;
+        let replicas = url.replicas.unwrap_or(brokers.max(url.addresses.len()).min(3) as u32);
+        let partitions =
+            if purpose == Purpose::Events { url.shards.unwrap_or(DEFAULT_PARTITIONS) } else { 1 };
+        let in_sync = (replicas / 2 + replicas % 2).to_string();
+        let mut topic =
+            NewTopic::new(name, partitions as i32, TopicReplication::Fixed(replicas as i32))
+                .set("min.insync.replicas", &in_sync);
+        if purpose == Purpose::DeadLetters {
+            topic = topic.set("retention.ms", "-1");
+        }
+        let attempted = || format!("create the topic {name:?}");
+        let (admin, options) =
+            (self.admin()?, AdminOptions::new().request_timeout(Some(2 * REQUEST_TIME)));
+        let results = admin.get()?.create_topics([&topic], &options).await;
+        match results.map_err(|cause| failed(attempted(), cause))?.pop() {
+            Some(Err((_, code))) if code != Code::TopicAlreadyExists => {
+                Err(failed(attempted(), KafkaError::AdminOp(code)))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! The Kafka transport of ferrybox.
+
+mod client;
+mod config;
+mod consumer;
+mod dead_letters;
+mod offsets;
+mod producer;
+mod wire;
+
+use std::sync::Arc;
+
+use client::Client;
+use config::Config;
+use ferrybox_core::transport::{
+    Capabilities, DeadLetter, Outcomes, Sink, SubscriptionSpec, Transport, async_trait,
+};
+use ferrybox_core::{Error, Message};
+
+/// Carries messages through Apache Kafka.
+///
+/// Every event goes to one topic, `ferrybox.events`, with its key as the record's key, so order
+/// holds across event types. Each subscription is a consumer group, `ferrybox.<name>`, that starts
+/// at the beginning of the topic and skips what it does not match. Clones share one producer.
+#[derive(Clone)]
+pub struct Kafka(Arc<Client>);
+
+impl Kafka {
+    /// A transport for `kafka://host:port,host:port`, or `kafkas://` for TLS.
+    ///
+    /// `user:password@` logs in with SASL. Its options are `mechanism` (`plain` by default,
+    /// `scram-sha-256` or `scram-sha-512`), those of [`BrokerUrl`](ferrybox_core::transport::BrokerUrl),
+    /// and any librdkafka setting, such as `compression.type=zstd`.
+    pub fn new(url: &str) -> Result<Self, Error> {
+        Ok(Self(Arc::new(Client::new(Config::from_url(url)?))))
+    }
+
+    /// Sets one of librdkafka's own settings, for the producer and every consumer. Those that the
+    /// guarantees rest on, such as `acks`, are refused.
+    pub fn client_option(self, name: &str, value: &str) -> Result<Self, Error> {
+        let mut config = self.0.config.clone();
+        config.set(name, value)?;
+        Ok(Self(Arc::new(Client::new(config))))
+    }
+}
+
+#[async_trait]
+impl Transport for Kafka {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::log("kafka")
+    }
+
+    async fn check(&self) -> Result<(), Error> {
+        self.0.ensure_topic(&self.0.config.events, client::Purpose::Events).await.map(drop)
+    }
+
+    fn send(&self, messages: Vec<Message>) -> Outcomes {
+        producer::send(&self.0, messages)
+    }
+
+    async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
+        consumer::consume(&self.0, subscription, sink).await
+    }
+
+    async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error> {
+        dead_letters::bury(&self.0, subscription, &letter).await
+    }
+
+    async fn dead_letters(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<Vec<DeadLetter>, Error> {
+        let buried = dead_letters::read(&self.0, subscription, limit).await?;
+        Ok(buried.into_iter().map(|buried| buried.letter).collect())
+    }
+
+    async fn replay_dead_letters(&self, subscription: &str, limit: usize) -> Result<usize, Error> {
+        dead_letters::replay(&self.0, subscription, limit).await
+    }
+}
+
+ferrybox_core::opaque_debug!(Kafka);

@@ -1,0 +1,146 @@
+//! Sets up a subscription's consumers, and watches them.
+
+use std::time::Duration;
+
+use async_nats::jetstream;
+use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
+use async_nats::jetstream::context::ConsumerInfoErrorKind;
+use async_nats::jetstream::stream::{ConsumerErrorKind, Stream};
+use ferrybox_core::transport::{Sink, SubscriptionSpec};
+use ferrybox_core::{Error, ErrorKind};
+use futures_util::future::try_join_all;
+
+use crate::client::{Client, refused, unavailable};
+use crate::names::{self, covering_filter};
+use crate::pulling::Pulling;
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(3);
+/// How long the server keeps a temporary consumer whose process has died.
+const TEMPORARY_LIFE: Duration = Duration::from_secs(30);
+const UNORDERED_PENDING: i64 = 65_536;
+
+pub(crate) async fn consume(
+    client: &Client,
+    spec: &SubscriptionSpec,
+    sink: Sink,
+) -> Result<(), Error> {
+    let (jetstream, stream, consumers) = set_up(client, spec).await?;
+    let stream_name = &stream.cached_info().config.name;
+    let mut pulling =
+        Pulling::start(jetstream.client(), stream_name, &consumers, spec, client.config.ack_wait)
+            .await?;
+    sink.ready();
+    let ended = tokio::select! {
+        error = pulling.run(&sink) => Err(error),
+        error = watch(&stream, &consumers, &sink) => Err(error),
+        () = sink.closed() => Ok(()),
+    };
+    pulling.finish().await;
+    if ended.is_ok() && !spec.durable {
+        for name in &consumers {
+            let _ = stream.delete_consumer(name).await;
+        }
+    }
+    ended
+}
+
+async fn set_up(
+    client: &Client,
+    spec: &SubscriptionSpec,
+) -> Result<(jetstream::Context, Stream, Vec<String>), Error> {
+    let names = &client.config.names;
+    let filter = covering_filter(&spec.patterns);
+    let whole = |filter| vec![(names::consumer(&spec.group, None), filter)];
+    let (jetstream, stream_name, consumers) = match &spec.source {
+        Some(source) => (client.jetstream().await?, source, whole(String::new())),
+        None => {
+            let connected = client.verified().await?;
+            let of_shard =
+                |shard| (names::consumer(&spec.group, Some(shard)), names.event(shard, &filter));
+            let consumers = match spec.durable {
+                true => (0..connected.shards).map(of_shard).collect(),
+                false => whole(names.event("*", &filter)),
+            };
+            (connected.jetstream, &names.stream, consumers)
+        }
+    };
+    let stream = client.find_stream(&jetstream, stream_name).await?;
+    let stream = stream.ok_or_else(|| {
+        unavailable(format!("use the stream {stream_name:?}"), "it does not exist")
+    })?;
+    // Only at start-up: an old instance that reconnects must not undo a new one's patterns.
+    let may_update = !client.updated.lock().contains(&spec.group);
+    try_join_all(
+        consumers
+            .iter()
+            .map(|(name, filter)| ensure(client, &stream, spec, name, filter, may_update)),
+    )
+    .await?;
+    client.updated.lock().insert(spec.group.clone());
+    Ok((jetstream, stream, consumers.into_iter().map(|(name, _)| name).collect()))
+}
+
+async fn ensure(
+    client: &Client,
+    stream: &Stream,
+    spec: &SubscriptionSpec,
+    name: &str,
+    filter: &str,
+    may_update: bool,
+) -> Result<(), Error> {
+    let attempted = format!("set up the consumer {name:?}");
+    let mistake = |reason: &str| Err(Error::new(ErrorKind::Setup, &attempted, reason));
+    let keeps_order = spec.ordered && spec.durable;
+    let mut wanted = pull::Config {
+        name: Some(name.to_owned()),
+        durable_name: spec.durable.then(|| name.to_owned()),
+        deliver_policy: if spec.durable { DeliverPolicy::All } else { DeliverPolicy::New },
+        inactive_threshold: if spec.durable { Duration::ZERO } else { TEMPORARY_LIFE },
+        filter_subject: filter.to_owned(),
+        ack_policy: AckPolicy::Explicit,
+        ack_wait: client.config.ack_wait,
+        // With more, a dead instance's message would come back only after its successors.
+        max_ack_pending: if keeps_order { 1 } else { UNORDERED_PENDING },
+        max_deliver: -1,
+        ..Default::default()
+    };
+    let may_declare = client.config.url.declare || !spec.durable;
+    match stream.consumer_info(name).await {
+        Ok(info) if !may_declare && keeps_order && info.config.max_ack_pending != 1 => {
+            return mistake("to keep order, its max_ack_pending must be 1");
+        }
+        Ok(jetstream::consumer::Info { config, .. }) => {
+            let found = (&config.filter_subject, config.max_ack_pending, config.ack_wait);
+            if !may_declare
+                || !may_update
+                || found == (&wanted.filter_subject, wanted.max_ack_pending, wanted.ack_wait)
+            {
+                return Ok(());
+            }
+            (wanted.deliver_policy, wanted.max_waiting) =
+                (config.deliver_policy, config.max_waiting);
+        }
+        Err(error) if error.kind() != ConsumerInfoErrorKind::NotFound => {
+            return Err(unavailable(attempted, error));
+        }
+        Err(_) if !may_declare => return mistake("it does not exist"),
+        Err(_) => {}
+    }
+    stream.create_consumer(wanted).await.map(drop).map_err(|error| match error.kind() {
+        ConsumerErrorKind::JetStream(cause) => refused(attempted, cause),
+        _ => unavailable(attempted, error),
+    })
+}
+
+/// Reports the lag until a consumer cannot be reached.
+async fn watch(stream: &Stream, consumers: &[String], sink: &Sink) -> Error {
+    loop {
+        match try_join_all(consumers.iter().map(|name| stream.consumer_info(name))).await {
+            Ok(all) => sink.report_lag(
+                all.iter().map(|info| info.num_pending + info.num_ack_pending as u64).sum(),
+            ),
+            Err(cause) => return unavailable("reach the subscription's consumers", cause),
+        }
+        tokio::time::sleep(WATCH_INTERVAL).await;
+    }
+}

@@ -1,0 +1,120 @@
+//! One stream for all dead letters, with a subject for each subscription.
+
+use async_nats::jetstream;
+use async_nats::jetstream::stream::{self, RawMessageErrorKind};
+use ferrybox_core::transport::{DeadLetter, SubscriptionSpec, shard_of};
+use ferrybox_core::{Error, Message};
+
+use crate::client::{Client, unavailable};
+use crate::{names, publisher, pulling};
+
+pub(crate) struct Buried {
+    pub(crate) letter: DeadLetter,
+    /// The subscription's group, then its source if it has one.
+    origin: String,
+    sequence: u64,
+}
+
+async fn publish(
+    jetstream: &jetstream::Context,
+    subject: String,
+    message: &Message,
+) -> Result<(), Error> {
+    let attempted = format!("send a dead letter to {subject:?}");
+    let acked = async { publisher::start(jetstream, subject, message, None).await?.await };
+    acked.await.map(drop).map_err(|cause| unavailable(attempted, cause))
+}
+
+pub(crate) async fn bury(
+    client: &Client,
+    spec: &SubscriptionSpec,
+    letter: &DeadLetter,
+) -> Result<(), Error> {
+    let (names, jetstream) = (&client.config.names, client.jetstream().await?);
+    let wanted = stream::Config {
+        name: names.dead_stream.clone(),
+        subjects: vec![names.dead(">")],
+        ..Default::default()
+    };
+    client.ensure_stream(&jetstream, wanted).await?;
+    let origin = [spec.group.as_str()]
+        .into_iter()
+        .chain(spec.source.as_deref())
+        .collect::<Vec<_>>()
+        .join(" ");
+    publish(&jetstream, names.dead(&spec.name), &letter.to_buried(&origin)).await
+}
+
+pub(crate) async fn read(
+    client: &Client,
+    subscription: &str,
+    limit: usize,
+) -> Result<Vec<Buried>, Error> {
+    let (names, jetstream) = (&client.config.names, client.jetstream().await?);
+    let Some(stream) = client.find_stream(&jetstream, &names.dead_stream).await? else {
+        return Ok(Vec::new());
+    };
+    let mut found: Vec<Buried> = Vec::new();
+    while found.len() < limit {
+        let from = found.last().map_or(1, |last| last.sequence + 1);
+        let stored = match stream
+            .raw_message_builder()
+            .sequence(from)
+            .next_by_subject(names.dead(subscription))
+            .send()
+            .await
+        {
+            Ok(stored) => stored,
+            Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => break,
+            Err(cause) => return Err(unavailable("read the dead letters", cause)),
+        };
+        let message = pulling::read(Some(&stored.headers), stored.payload).into_message();
+        let (letter, origin) = DeadLetter::from_buried(message, subscription);
+        found.push(Buried { letter, origin, sequence: stored.sequence });
+    }
+    Ok(found)
+}
+
+pub(crate) async fn replay(
+    client: &Client,
+    subscription: &str,
+    limit: usize,
+) -> Result<usize, Error> {
+    let (letters, jetstream) =
+        (read(client, subscription, limit).await?, client.jetstream().await?);
+    let failed = |cause: ferrybox_core::BoxError| unavailable("replay a dead letter", cause);
+    let dead = jetstream
+        .get_stream_no_info(&client.config.names.dead_stream)
+        .await
+        .map_err(|cause| failed(cause.into()))?;
+    for Buried { letter, origin, sequence } in &letters {
+        let subject =
+            subject_for(client, &jetstream, origin, letter.message()).await.map_err(failed)?;
+        publish(&jetstream, subject, &letter.to_replay()).await?;
+        dead.delete_message(*sequence).await.map_err(|cause| failed(cause.into()))?;
+    }
+    Ok(letters.len())
+}
+
+/// A subject that the subscription's consumer takes today, whatever the message's type.
+async fn subject_for(
+    client: &Client,
+    jetstream: &jetstream::Context,
+    origin: &str,
+    message: &Message,
+) -> Result<String, ferrybox_core::BoxError> {
+    let (stream, consumer) = match origin.split_once(' ') {
+        Some((group, source)) => (source, names::consumer(group, None)),
+        None => {
+            let shard = shard_of(message, client.connected().await?.shards);
+            (client.config.names.stream.as_str(), names::consumer(origin, Some(shard)))
+        }
+    };
+    let stream = jetstream.get_stream(stream).await?;
+    let filter = stream.consumer_info(consumer).await?.config.filter_subject;
+    let filter = match filter.is_empty() {
+        true => stream.cached_info().config.subjects.first().ok_or("its stream has no subject")?,
+        false => &filter,
+    };
+    Ok(filter.replace(['*', '>'], "replay"))
+}

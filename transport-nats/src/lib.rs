@@ -1,0 +1,84 @@
+//! The NATS JetStream transport of ferrybox.
+
+mod client;
+mod consumer;
+mod dead_letters;
+mod names;
+mod publisher;
+mod pulling;
+
+use std::sync::Arc;
+
+pub use async_nats::ConnectOptions;
+use client::{Client, Config};
+use ferrybox_core::transport::{
+    Capabilities, DeadLetter, Outcomes, Sink, SubscriptionSpec, Transport, async_trait,
+};
+use ferrybox_core::{Error, Message};
+
+/// Carries messages through NATS JetStream.
+///
+/// Events go to the stream `FERRYBOX`, on the subject `ferrybox.events.<shard>.<type>`. A
+/// subscription has one durable consumer for each shard. To keep order, each of those has one
+/// unacknowledged message at a time. Clones share one connection.
+#[derive(Clone)]
+pub struct Nats(Arc<Client>);
+
+impl Nats {
+    /// A transport for `nats://host:port,host:port`, or `tls://` to insist on TLS.
+    ///
+    /// `user:password@` or `token@` logs in. Its options are `credentials` (a `.creds` file),
+    /// `ack_wait` (seconds until a silent instance's message goes to another; 10 by default),
+    /// `max_age` (days that a new stream keeps messages; 7 by default, 0 for ever), and those of
+    /// [`BrokerUrl`](ferrybox_core::transport::BrokerUrl).
+    pub fn new(url: &str) -> Result<Self, Error> {
+        Ok(Self(Arc::new(Client::new(Config::from_url(url)?))))
+    }
+
+    /// Changes the client's own options before each connection.
+    #[must_use]
+    pub fn connect_options(
+        self,
+        change: impl Fn(ConnectOptions) -> ConnectOptions + Send + Sync + 'static,
+    ) -> Self {
+        Self(Arc::new(Client::new(Config { customize: Arc::new(change), ..self.0.config.clone() })))
+    }
+}
+
+#[async_trait]
+impl Transport for Nats {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::log("nats")
+    }
+
+    async fn check(&self) -> Result<(), Error> {
+        self.0.verified().await.map(drop)
+    }
+
+    fn send(&self, messages: Vec<Message>) -> Outcomes {
+        publisher::send(self.0.clone(), messages)
+    }
+
+    async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
+        consumer::consume(&self.0, subscription, sink).await
+    }
+
+    async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error> {
+        dead_letters::bury(&self.0, subscription, &letter).await
+    }
+
+    async fn dead_letters(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<Vec<DeadLetter>, Error> {
+        let buried = dead_letters::read(&self.0, subscription, limit).await?;
+        Ok(buried.into_iter().map(|buried| buried.letter).collect())
+    }
+
+    async fn replay_dead_letters(&self, subscription: &str, limit: usize) -> Result<usize, Error> {
+        dead_letters::replay(&self.0, subscription, limit).await
+    }
+}
+
+ferrybox_core::opaque_debug!(Nats);
