@@ -1,10 +1,33 @@
 //! Dead letters that a subscription with no inbox left on its broker.
 
-use ferrybox_core::{DeadLetter, Error, ErrorKind, Transport, limits};
+use ferrybox_core::{DeadLetter, Error, ErrorKind, Message, Transport, limits};
 
 use crate::Admin;
 
 const MOST_LISTED: usize = 1000;
+
+/// A dead letter on a broker, with its sensitive fields masked.
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct BrokerDeadLetter {
+    /// The message. It is serialized in the CloudEvents JSON format.
+    #[serde(rename = "event", serialize_with = "as_event")]
+    pub message: Message,
+    /// Attempts made.
+    pub attempts: u32,
+    /// The last failure, with its causes.
+    pub error: String,
+}
+
+impl From<&DeadLetter> for BrokerDeadLetter {
+    fn from(letter: &DeadLetter) -> Self {
+        Self { message: letter.message().masked(), attempts: letter.attempts(), error: letter.reason().to_owned() }
+    }
+}
+
+fn as_event<S: serde::Serializer>(message: &Message, serializer: S) -> Result<S::Ok, S::Error> {
+    serde::Serialize::serialize(&crate::detail::event_json(message), serializer)
+}
 
 impl Admin {
     fn broker(&self, subscription: &str) -> Result<&dyn Transport, Error> {
@@ -24,10 +47,10 @@ impl Admin {
         &self,
         subscription: &str,
         limit: usize,
-    ) -> Result<Vec<DeadLetter>, Error> {
+    ) -> Result<Vec<BrokerDeadLetter>, Error> {
         let letters =
             self.broker(subscription)?.dead_letters(subscription, limit.min(MOST_LISTED)).await?;
-        Ok(letters.iter().map(DeadLetter::masked).collect())
+        Ok(letters.iter().map(Into::into).collect())
     }
 
     /// Replays up to `limit` (at most 1,000) of the oldest, and says how many there were.

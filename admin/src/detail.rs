@@ -1,6 +1,8 @@
 //! Everything that is known about one message.
 
 use ferrybox_core::{Error, EventId, Message};
+use serde::ser::{Serialize, SerializeStruct, Serializer};
+use serde_json::value::RawValue;
 
 use crate::listing::SEARCH_WINDOW;
 use crate::sources::Source;
@@ -23,6 +25,35 @@ pub struct Detail {
     /// What its handlers published: up to 100 that are sent, and those near the start of the
     /// other lists.
     pub effects: Vec<Entry>,
+}
+
+impl Detail {
+    /// The payload for a person to read: JSON is indented, with every digit as it was written, and
+    /// bytes that are not text are escaped.
+    pub fn payload_text(&self) -> Option<String> {
+        let payload = self.message.as_ref()?.payload();
+        Some(match str::from_utf8(payload) {
+            Ok(text) => ferrybox_core::internal::reformat_json(text, true).unwrap_or_else(|| text.to_owned()),
+            Err(_) => payload.escape_ascii().to_string(),
+        })
+    }
+}
+
+/// `event` is the message in the CloudEvents JSON format, and `payload` is [`Detail::payload_text`].
+impl Serialize for Detail {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut detail = serializer.serialize_struct("Detail", 5)?;
+        detail.serialize_field("event", &self.message.as_ref().and_then(event_json))?;
+        detail.serialize_field("payload", &self.payload_text())?;
+        detail.serialize_field("states", &self.states)?;
+        detail.serialize_field("cause", &self.cause)?;
+        detail.serialize_field("effects", &self.effects)?;
+        detail.end()
+    }
+}
+
+pub(crate) fn event_json(message: &Message) -> Option<Box<RawValue>> {
+    RawValue::from_string(ferrybox_core::cloudevents::to_json(message)).ok()
 }
 
 impl Admin {

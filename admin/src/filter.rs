@@ -73,6 +73,7 @@ named! {
 
 /// Which messages to list or act on: those in one state that match every field that is set.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Filter {
     /// The state.

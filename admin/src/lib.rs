@@ -3,10 +3,15 @@
 
 mod actions;
 mod broker;
+mod catalog;
+#[cfg(feature = "dashboard")]
+mod dashboard;
 mod detail;
 mod filter;
 mod history;
 mod listing;
+#[cfg(feature = "dashboard")]
+mod probes;
 mod schedules;
 mod sources;
 mod status;
@@ -15,7 +20,13 @@ mod subscriptions;
 use std::sync::Arc;
 
 pub use actions::Action;
+pub use broker::BrokerDeadLetter;
+pub use catalog::Catalog;
+#[cfg(feature = "dashboard")]
+pub use dashboard::Dashboard;
 pub use detail::Detail;
+#[cfg(feature = "dashboard")]
+pub use probes::health_routes;
 use ferrybox_core::internal::printable;
 use ferrybox_core::{Error, Transport};
 use ferrybox_diesel::Database;

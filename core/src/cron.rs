@@ -59,6 +59,11 @@ impl Cron {
         self.pattern.find_next_occurrence(&self.local(instant)?, false).ok()
     }
 
+    /// Every occurrence later than `instant`, in order.
+    pub fn upcoming(&self, instant: Timestamp) -> impl Iterator<Item = ZonedDateTime> {
+        std::iter::successors(self.next_after(instant), |last| self.next_after(last.timestamp()))
+    }
+
     /// The last occurrence that is not later than `instant`.
     pub fn latest_until(&self, instant: Timestamp) -> Option<ZonedDateTime> {
         self.pattern.find_previous_occurrence(&self.local(instant)?, true).ok()
@@ -77,8 +82,7 @@ mod tests {
     /// The occurrences in the half-open span between two instants, as local times with offsets.
     fn between(expression: &str, zone: &str, from: &str, until: &str) -> Vec<String> {
         let cron = Cron::new(expression, zone).unwrap();
-        let first = cron.next_after(from.parse().unwrap());
-        std::iter::successors(first, |last| cron.next_after(last.timestamp()))
+        cron.upcoming(from.parse().unwrap())
             .take_while(|next| next.timestamp() < until.parse().unwrap())
             .map(|next| next.strftime("%H:%M%:z").to_string())
             .collect()

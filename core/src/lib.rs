@@ -104,7 +104,7 @@ pub mod internal {
     #[cfg(feature = "auto-register")]
     pub use inventory;
 
-    pub use crate::codec::is_json;
+    pub use crate::codec::{escape_controls, is_json, reformat_json};
     pub use crate::envelope::Metadata;
     pub use crate::error::{describe, printable};
     #[cfg(feature = "auto-register")]
@@ -113,7 +113,7 @@ pub mod internal {
     with_runtime! {
         pub use crate::consumer::Signals;
         pub use crate::duration_text::LONGEST_WAIT;
-        pub use crate::handler::{TypeMap, TypeName, causes};
+        pub use crate::handler::{EventType, TypeMap, TypeName, causes};
         pub use crate::publisher::Publisher;
         pub use crate::schedule::CheckedSchedule;
         pub use crate::service::{

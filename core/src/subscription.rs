@@ -2,7 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cloudevents::WireMessage;
-use crate::handler::Route;
+use crate::handler::{EventType, Route};
 use crate::{BoxError, HandlerLayer, IntoHandler, Message, RetryPolicy, Schedule, TenantId};
 
 pub(crate) type Filter = Arc<dyn Fn(&Message) -> bool + Send + Sync>;
@@ -53,6 +53,13 @@ impl Subscription {
     /// Its name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Each event that it has a handler for, with that handler's reply; and its other patterns.
+    #[doc(hidden)]
+    pub fn takes(&self) -> (Vec<(EventType, Option<EventType>)>, &[String]) {
+        let typed = self.routes.iter().filter_map(|route| Some((route.event?, route.reply)));
+        (typed.collect(), &self.patterns)
     }
 
     /// Adds the handler for one event type, or a raw handler for whatever no other takes.

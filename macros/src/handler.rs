@@ -86,10 +86,6 @@ pub(crate) fn expand(options: TokenStream, function: TokenStream) -> Result<Toke
         subscription = quote!(#with(#subscription));
     }
     Ok(quote! {
-        // inventory names targets that some compilers do not know.
-        #[allow(unexpected_cfgs)]
-        const _: () = {
-            #ferrybox::internal::inventory::submit! { #ferrybox::internal::Marked(|| #subscription) }
-        };
+        #ferrybox::internal::inventory::submit! { #ferrybox::internal::Marked(|| #subscription) }
     })
 }

@@ -67,6 +67,10 @@ env_postgres() {
   echo "POSTGRES_BIN $(postgres_bin)"
 }
 
+pgbouncer_prepares() {
+  [ "$(pgbouncer --version | sed -n '1s/.* 1\.\([0-9]*\).*/\1/p')" -ge 21 ]
+}
+
 # In transaction mode, in front of this directory's PostgreSQL.
 start_pgbouncer() {
   need pgbouncer pgbouncer
@@ -86,7 +90,7 @@ pool_mode = transaction
 server_round_robin = 1
 max_client_conn = 500
 CONFIG
-  if [ "$(pgbouncer --version | sed -n '1s/.* 1\.\([0-9]*\).*/\1/p')" -ge 21 ]; then
+  if pgbouncer_prepares; then
     echo 'max_prepared_statements = 200' >>"$dir/pgbouncer.ini"
   fi
   drop_root "$dir"
@@ -95,6 +99,7 @@ CONFIG
 }
 
 env_pgbouncer() {
+  echo "PGBOUNCER_PREPARES $(pgbouncer_prepares && echo true || echo false)"
   echo "PGBOUNCER_URL postgres://postgres@127.0.0.1:$(port pgbouncer)/postgres?sslmode=disable"
 }
 
@@ -233,5 +238,18 @@ start_nats_current() {
 
 env_nats_current() {
   echo "NATS_CURRENT_URL nats://127.0.0.1:$(port nats_current.1)"
-  echo "PYTHON $(python_environment)/bin/python"
+}
+
+# Not a server: the other clients, the browser and the AsyncAPI parser that some tests run.
+start_tools() {
+  command -v chromium-browser >/dev/null || command -v google-chrome >/dev/null || need chromium chromium
+  env_tools >/dev/null
+}
+
+env_tools() {
+  local python modules
+  python=$(python_environment) modules=$(node_modules)
+  echo "PYTHON $python/bin/python"
+  echo "NODE_MODULES $modules"
+  echo "BROWSER $(command -v chromium || command -v google-chrome || command -v chromium-browser)"
 }

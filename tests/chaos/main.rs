@@ -1,1 +1,89 @@
-fn main() {}
+//! Runs a ledger across real processes, harms them by a seeded schedule, and checks from the
+//! application's own tables that nothing was lost, repeated or reordered.
+
+mod cluster;
+mod faults;
+mod ledger;
+mod node;
+
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Broker {
+    Memory,
+    Amqp,
+    Kafka,
+    Nats,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Store {
+    Postgres,
+    Sqlite,
+}
+
+/// A guarantee that the consumers give up, to show that the checker notices.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Without {
+    Idempotent,
+    Order,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Role {
+    Producer,
+    Relay,
+    Consumer,
+}
+
+/// Checks ferrybox's guarantees under faults. It harms only processes that it started.
+#[derive(Clone, Parser)]
+#[command(name = "scripts/chaos")]
+struct Options {
+    #[arg(long, default_value = "memory")]
+    transport: Broker,
+    #[arg(long, default_value = "postgres")]
+    database: Store,
+    /// For how long to cause faults
+    #[arg(long, default_value_t = 60)]
+    seconds: u64,
+    /// Go on until there have been at least this many faults, too
+    #[arg(long, default_value_t = 0)]
+    faults: usize,
+    /// Decides the faults and their order; by default a new one
+    #[arg(long, default_value_t = fastrand::u64(..1_000_000), hide_default_value = true)]
+    seed: u64,
+    /// Run three Kafka or NATS nodes, and kill their leader
+    #[arg(long)]
+    cluster: bool,
+    /// Give up a guarantee, to see the check fail
+    #[arg(long)]
+    without: Option<Without>,
+    #[arg(long, hide = true)]
+    role: Option<Role>,
+}
+
+fn name_of(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> Result<ExitCode, ferrybox::BoxError> {
+    let options = Options::parse();
+    if let Some(role) = options.role {
+        return node::run(role, &options).await.map(|()| ExitCode::SUCCESS);
+    }
+    if options.cluster && !matches!(options.transport, Broker::Kafka | Broker::Nats) {
+        return Err("--cluster needs --transport kafka or --transport nats".into());
+    }
+    println!("transport={} database={} seed={}", name_of(&options.transport), name_of(&options.database), options.seed);
+    // Returning, unlike dying of the signal, stops the servers and the nodes.
+    let mut terminated = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+    tokio::select! {
+        passed = faults::run(&options) => Ok(if passed? { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
+        _ = tokio::signal::ctrl_c() => Err("interrupted".into()),
+        _ = terminated.recv() => Err("terminated".into()),
+    }
+}

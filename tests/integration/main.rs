@@ -5,7 +5,12 @@
 
 #[cfg(feature = "servers")]
 mod brokers;
+mod dashboard;
+#[cfg(feature = "servers")]
+mod faults;
 mod kit;
+#[cfg(feature = "servers")]
+mod programs;
 mod scripted;
 mod service;
 mod telemetry;
@@ -47,7 +52,7 @@ mod sqlite {
 
     #[path = "sqlite.rs"]
     mod only;
-    mod store;
+    pub(crate) mod store;
 }
 
 #[cfg(feature = "servers")]

@@ -114,6 +114,16 @@ impl Process {
         );
     }
 
+    /// The next line of its piped standard output.
+    pub fn line(&mut self) -> String {
+        read_line(self.0.stdout.as_mut().expect("a piped output"))
+    }
+
+    /// The next line of its piped standard error.
+    pub fn error_line(&mut self) -> String {
+        read_line(self.0.stderr.as_mut().expect("a piped output"))
+    }
+
     pub fn has_ended(&mut self) -> bool {
         self.0.try_wait().is_ok_and(|status| status.is_some())
     }
@@ -124,4 +134,13 @@ impl Drop for Process {
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
+}
+
+/// Reads with no buffer, so that nothing beyond the line is taken. Empty at the end.
+fn read_line(from: &mut impl std::io::Read) -> String {
+    let (mut line, mut byte) = (Vec::new(), [0]);
+    while from.read_exact(&mut byte).is_ok() && byte != *b"\n" {
+        line.extend(byte);
+    }
+    String::from_utf8_lossy(&line).into_owned()
 }

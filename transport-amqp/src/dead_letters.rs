@@ -65,19 +65,20 @@ pub(crate) async fn take(
         return Ok(Vec::new());
     }
     let channel = topology::open(&link.connection).await?;
-    // A replay that fails again is buried again, and must not be taken a second time.
-    let stored =
-        topology::inspect(&channel, &queue).await?.map_err(failed)?.message_count() as usize;
-    let mut letters = Vec::new();
-    while letters.len() < limit.min(stored)
-        && let Some(got) =
-            channel.basic_get(short(&queue)?, Default::default()).await.map_err(failed)?
+    // All are read first: a replay that fails again is buried again, and must not be taken twice.
+    let mut taken = Vec::new();
+    while taken.len() < limit
+        && let Some(got) = channel.basic_get(short(&queue)?, Default::default()).await.map_err(failed)?
     {
-        let message = wire::read(&got.delivery.properties, got.delivery.data).into_message();
+        taken.push(got.delivery);
+    }
+    let mut letters = Vec::new();
+    for delivery in taken {
+        let message = wire::read(&delivery.properties, delivery.data).into_message();
         let (letter, origin) = DeadLetter::from_buried(message, subscription);
         if replay {
             send(publisher, &link, &origin, letter.to_replay()).await?;
-            got.delivery.acker.ack(Default::default()).await.map_err(failed)?;
+            delivery.acker.ack(Default::default()).await.map_err(failed)?;
         }
         letters.push(letter);
     }

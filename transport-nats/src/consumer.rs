@@ -8,7 +8,7 @@ use async_nats::jetstream::context::ConsumerInfoErrorKind;
 use async_nats::jetstream::stream::{ConsumerErrorKind, Stream};
 use ferrybox_core::transport::{Sink, SubscriptionSpec};
 use ferrybox_core::{Error, ErrorKind};
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 
 use crate::client::{Client, refused, unavailable};
 use crate::names::{self, covering_filter};
@@ -37,9 +37,7 @@ pub(crate) async fn consume(
     };
     pulling.finish().await;
     if ended.is_ok() && !spec.durable {
-        for name in &consumers {
-            let _ = stream.delete_consumer(name).await;
-        }
+        join_all(consumers.iter().map(|name| stream.delete_consumer(name))).await;
     }
     ended
 }
@@ -50,17 +48,14 @@ async fn set_up(
 ) -> Result<(jetstream::Context, Stream, Vec<String>), Error> {
     let names = &client.config.names;
     let filter = covering_filter(&spec.patterns);
-    let whole = |filter| vec![(names::consumer(&spec.group, None), filter)];
+    
     let (jetstream, stream_name, consumers) = match &spec.source {
-        Some(source) => (client.jetstream().await?, source, whole(String::new())),
+        Some(source) => (client.jetstream().await?, source, vec![(names::consumer(&spec.group, None), String::new())]),
         None => {
             let connected = client.verified().await?;
             let of_shard =
                 |shard| (names::consumer(&spec.group, Some(shard)), names.event(shard, &filter));
-            let consumers = match spec.durable {
-                true => (0..connected.shards).map(of_shard).collect(),
-                false => whole(names.event("*", &filter)),
-            };
+            let consumers = (0..connected.shards).map(of_shard).collect();
             (connected.jetstream, &names.stream, consumers)
         }
     };

@@ -7,7 +7,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::attributes;
-use crate::codec::is_json;
+use crate::codec::{escape_controls, is_json};
 use crate::{Error, ErrorKind, Message, attribute, limits};
 
 /// Reads one event in the CloudEvents JSON format. JSON data keeps its exact text, so no number
@@ -99,14 +99,3 @@ fn is_text(content_type: &str) -> bool {
     content_type.starts_with("text/") || content_type.contains("xml")
 }
 
-/// JSON allows DEL and the C1 controls unescaped, and terminals act on them.
-fn escape_controls(json: String) -> String {
-    if !json.contains(char::is_control) {
-        return json;
-    }
-    let escape = |c: char| match c.is_control() {
-        true => format!("\\u{:04x}", u32::from(c)),
-        false => c.to_string(),
-    };
-    json.chars().map(escape).collect()
-}

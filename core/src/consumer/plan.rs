@@ -209,7 +209,7 @@ fn check_route(route: &Route, offer: &Offer<'_>) -> Result<(), String> {
         (Mode::Claimed, ..) if route.groups() => {
             "is idempotent and takes batches or shares commits, so it must take a connection"
         }
-        _ if route.replies && !offer.inbox_has_outbox => {
+        _ if route.reply.is_some() && !offer.inbox_has_outbox => {
             "replies; give the service an outbox on the inbox's `Database`"
         }
         _ => return Ok(()),

@@ -1,16 +1,33 @@
 //! What a handler takes first, and what it may return.
 
-use crate::{Command, Envelope, Event, HandlerError, IntoMessage, Message};
+use crate::{Codec, Command, Envelope, Event, HandlerError, IntoMessage, Message};
 
-/// The facts about an event type that wiring needs once the type itself is erased.
+/// The facts about an event type that are needed once the type itself is erased.
 #[derive(Clone, Copy, Debug)]
 pub struct EventType {
-    pub(crate) name: &'static str,
-    pub(crate) former_names: &'static [&'static str],
-    pub(crate) is_command: bool,
+    /// See [`Event::NAME`].
+    pub name: &'static str,
+    /// See [`Event::VERSION`].
+    pub version: u32,
+    /// See [`Codec::CONTENT_TYPE`].
+    pub content_type: &'static str,
+    /// See [`Event::IS_COMMAND`].
+    pub is_command: bool,
+    former_names: &'static [&'static str],
 }
 
 impl EventType {
+    /// The facts about `E`.
+    pub const fn of<E: Event>() -> Self {
+        Self {
+            name: E::NAME,
+            version: E::VERSION,
+            content_type: <E::Codec as Codec<E>>::CONTENT_TYPE,
+            is_command: E::IS_COMMAND,
+            former_names: E::FORMER_NAMES,
+        }
+    }
+
     pub(crate) fn names(&self) -> impl Iterator<Item = &'static str> + use<> {
         [self.name].into_iter().chain(self.former_names.iter().copied())
     }
@@ -24,7 +41,7 @@ pub trait Single: Sized + Send + 'static {
 
 impl<E: Event> Single for Envelope<E> {
     const EVENT: Option<EventType> =
-        Some(EventType { name: E::NAME, former_names: E::FORMER_NAMES, is_command: E::IS_COMMAND });
+        Some(EventType::of::<E>());
 
     fn read(message: &Message) -> Result<Self, HandlerError> {
         message.decode().map_err(HandlerError::permanent)
@@ -69,12 +86,12 @@ impl<S: Single> Input for Vec<S> {
 
 /// What a handler of `I` returns when it succeeds: nothing, or its command's reply.
 pub trait Output<I>: Send + 'static {
-    const IS_REPLY: bool;
+    const REPLY: Option<EventType>;
     fn into_reply(self) -> Result<Option<Message>, HandlerError>;
 }
 
 impl<I> Output<I> for () {
-    const IS_REPLY: bool = false;
+    const REPLY: Option<EventType> = None;
 
     fn into_reply(self) -> Result<Option<Message>, HandlerError> {
         Ok(None)
@@ -82,7 +99,7 @@ impl<I> Output<I> for () {
 }
 
 impl<C: Command<Reply = R>, R: Event> Output<Envelope<C>> for R {
-    const IS_REPLY: bool = true;
+    const REPLY: Option<EventType> = Some(EventType::of::<R>());
 
     fn into_reply(self) -> Result<Option<Message>, HandlerError> {
         self.into_message().map(Some).map_err(HandlerError::permanent)

@@ -9,6 +9,7 @@ pub(crate) use context::Surroundings;
 pub use context::{Context, State, TypeMap, TypeName};
 pub(crate) use error::Verdict;
 pub use error::{HandlerError, causes};
+pub use input::EventType;
 pub use invocation::{HandlerLayer, HandlerService, Invocation};
 pub(crate) use invocation::{LastCall, Lent, SharedTransaction};
 pub(crate) use route::{Mode, Route};

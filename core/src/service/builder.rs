@@ -139,6 +139,11 @@ impl ServiceBuilder {
         self
     }
 
+    /// The subscriptions so far.
+    pub fn subscriptions(&self) -> &[Subscription] {
+        &self.subscriptions
+    }
+
     /// Starts the service, runs it until `signal` completes or a fatal error comes, and shuts down.
     pub async fn run_until(self, signal: impl Future) -> Result<(), Error> {
         self.start()?.run_until(signal).await

@@ -39,12 +39,6 @@ impl DeadLetter {
         &self.reason
     }
 
-    /// The same, with [`Message::masked`].
-    #[must_use]
-    pub fn masked(&self) -> Self {
-        Self { message: self.message.masked(), ..self.clone() }
-    }
-
     /// The form in which a broker keeps it. `origin` is the transport's own note of where a replay
     /// must go.
     pub fn to_buried(&self, origin: &str) -> Message {

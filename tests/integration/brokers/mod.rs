@@ -1,20 +1,70 @@
-//! One suite for every broker. Each module says only how its broker differs.
+//! One suite for every broker.
+
+mod objects;
+mod outages;
+mod security;
+mod traffic;
 
 use ferrybox_tests::servers::shared;
 use ferrybox_tests::{unique, with_option};
 
 /// The shared server, under a prefix that no other test uses.
-fn fresh_url(server: &str) -> String {
+pub fn fresh_url(server: &str) -> String {
     with_option(&shared(&format!("{}_URL", server.to_uppercase())), &format!("prefix={}", unique()))
+}
+
+fn transport(url: &str) -> std::sync::Arc<dyn ferrybox::Transport> {
+    ferrybox::transport_from_url(url).unwrap()
+}
+
+/// A member that has died is noticed sooner than by default, which only saves the tests time.
+fn impatient(url: &str) -> String {
+    let option = match &url[..4] {
+        "kafk" => "session.timeout.ms=3000&heartbeat.interval.ms=500",
+        "nats" => "ack_wait=3",
+        _ => "heartbeat=3",
+    };
+    with_option(url, option)
 }
 
 macro_rules! suite_for {
     ($($server:ident),*) => {$(
         mod $server {
+            use super::*;
+
             ferrybox::testing::conformance_suite!({
-                let url = super::fresh_url(stringify!($server));
-                ferrybox::testing::conformance::Broker::new(move || ferrybox::transport_from_url(&url).unwrap())
+                let url = impatient(&fresh_url(stringify!($server)));
+                ferrybox::testing::conformance::Broker::new(move || transport(&url))
             });
+
+            suite_for!(@tests $server, traffic:
+                members_join_and_leave_under_load
+                other_clients_read_our_events
+                we_read_other_clients_events_and_keep_their_garbage
+                a_replay_through_the_outbox_is_not_taken_for_a_duplicate
+            );
+            suite_for!(@tests $server, objects:
+                deleted_topology_comes_back
+                it_can_use_what_exists_and_declare_nothing
+                another_destination_and_a_source_that_someone_else_owns
+                a_subscription_can_change_its_mind_about_order
+            );
+
+            #[tokio::test]
+            async fn one_trace_id_is_seen_on_both_sides() {
+                traffic::one_trace_id_is_seen_on_both_sides(&fresh_url(stringify!($server))).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn the_shop_survives_sigkill() {
+                crate::programs::the_shop_survives_sigkill(&impatient(&fresh_url(stringify!($server)))).await;
+            }
+        }
+    )*};
+    (@tests $server:ident, $module:ident: $($scenario:ident)*) => {$(
+        #[tokio::test(flavor = "multi_thread")]
+        async fn $scenario() {
+            $module::$scenario(&impatient(&fresh_url(stringify!($server)))).await;
         }
     )*};
 }

@@ -199,3 +199,34 @@ async fn a_constraint_that_fails_at_commit_is_the_messages_own_failure() {
     world.drained().await;
     assert_eq!(world.effects("x").await["k"], [0, 1]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_a_million_finished_rows_the_dashboard_and_metrics_scan_no_table() {
+    use ferrybox::admin::{Filter, State};
+    let world = World::new().await;
+    let (series, id) = (world.series(500_000), "lpad(to_hex(n), 32, '0')::uuid");
+    let now = ferrybox::jiff::Timestamp::now().as_microsecond();
+    world
+        .run(&format!(
+            "insert into @sent (at, seq, kind, id, time, type, source, correlation_id, payload)
+                 select {now} - n, n, 0, {id}, 0, 't', 's', 'c', '1' from {series};
+             insert into @processed (id, subscription, at) select {id}, 'x', {now} - n from {series};
+             select pg_stat_force_next_flush()"
+        ))
+        .await;
+    let node = world.node();
+    let service = start(node.service(InMemory::new()).subscribe("x", Idempotent::new(note))).await;
+    let admin = node.admin;
+    let _ = (admin.status().await.unwrap(), admin.dead_groups().await.unwrap(), admin.subscriptions().await.unwrap());
+    let newest = admin.list(&Filter::new(State::Sent), None, 50).await.unwrap().entries[0].id;
+    assert_eq!(admin.show(newest).await.unwrap().unwrap().states.len(), 2);
+    assert!(admin.list(&Filter::new(State::Sent).tenant("nobody"), None, 50).await.unwrap().search_cut_short);
+    assert!(admin.list(&Filter::new(State::Processed).subscription("y"), None, 50).await.unwrap().search_cut_short);
+    service.shutdown().await.unwrap();
+    drop((admin, node.database, node.outbox));
+
+    let read = "select sum(seq_tup_read + (select sum(idx_tup_read) from pg_stat_user_indexes where relid = t.relid))::bigint
+        from pg_stat_user_tables t where relid in ('@sent'::regclass, '@processed'::regclass)";
+    eventually("the statistics are in", async || world.number(read).await >= 80_000).await;
+    assert!(world.number(read).await < 100_000, "{}", world.number(read).await);
+}

@@ -1,0 +1,79 @@
+import { action, ask, badge, empty, field, get, h, heading, link, notice, post, section, status, table, time } from "./ui.js";
+
+const PAGE_SIZE = 100;
+
+/** Inputs for an expression and a zone, with the next runs under them as they are typed. */
+function cronEditor(expression, zone) {
+  const inputs = { expression: h("input", { value: expression, spellcheck: "false", required: true }), zone: h("input", { value: zone, spellcheck: "false", required: true }) };
+  const values = () => ({ expression: inputs.expression.value, zone: inputs.zone.value });
+  const preview = h("div", { "aria-live": "polite" });
+  let turn = 0;
+  const update = async () => {
+    const mine = ++turn;
+    const shown = await get("cron", values()).then(
+      (times) => [h("ol", {}, times.map((next) => h("li", {}, h("code", {}, next.replace("T", " "))))), ""],
+      (error) => [h("p", { class: "bad" }, error.message), error.message],
+    );
+    if (mine !== turn) return;
+    preview.replaceChildren(shown[0]);
+    inputs.expression.setCustomValidity(shown[1]);
+  };
+  for (const input of Object.values(inputs)) input.addEventListener("input", update);
+  update();
+  return { values, fields: [field("Cron expression", inputs.expression), field("Time zone", inputs.zone)], preview };
+}
+
+function actions({ name, paused }, latest) {
+  const change = async (body, done) => {
+    await post(`schedules/${encodeURIComponent(name)}`, body);
+    return `${done} ${name}.`;
+  };
+  const edit = async () => {
+    const editor = cronEditor(latest(name).expression, latest(name).zone);
+    return (await ask(`Edit ${name}`, [editor.fields, editor.preview], "Save")) && change({ action: "edit", ...editor.values() }, "Changed");
+  };
+  const remove = async () => {
+    const warning = h("p", {}, "If a service declares it, it returns when that service next starts. Pause it to stop it for good.");
+    return (await ask(`Delete ${name}`, warning, "Delete")) && change({ action: "delete" }, "Deleted");
+  };
+  return [
+    action("Run now", () => change({ action: "trigger" }, "Triggered")),
+    paused ? action("Resume", () => change({ action: "resume" }, "Resumed")) : action("Pause", () => change({ action: "pause" }, "Paused")),
+    action("Edit", edit),
+    action("Delete", remove, "danger"),
+  ];
+}
+
+function nextRun({ paused, error, next_at }, frozen) {
+  if (error) return h("span", { class: "bad" }, error);
+  return paused || frozen ? badge(paused ? "paused" : "frozen", "warn") : time(next_at);
+}
+
+export function schedules({ after }) {
+  let found = [];
+  const latest = (name) => found.find((one) => one.name === name);
+  const { fields, preview } = cronEditor("30 9 * * MON-FRI", Intl.DateTimeFormat().resolvedOptions().timeZone);
+  const live = async () => {
+    const [listed, { frozen }] = await Promise.all([get("schedules", { after, limit: PAGE_SIZE }), status()]);
+    found = listed;
+    const freeze = async () => {
+      await post("freeze", { frozen: !frozen });
+      return frozen ? "The schedules run again." : "All schedules are frozen.";
+    };
+    const columns = {
+      Schedule: (one) => [h("b", {}, one.name), h("small", {}, one.type, one.deliver_to && ` → ${one.deliver_to}`)],
+      When: (one) => [h("code", {}, one.expression), " ", one.edited && badge("edited"), h("small", {}, one.zone)],
+      "Next run": (one) => nextRun(one, frozen),
+      "Last runs": (one) => (one.last_runs.length > 0 ? one.last_runs.slice(0, 3).map(([at, id]) => h("div", {}, link("message", { id }, time(at)))) : "–"),
+      Actions: (one) => actions(one, latest),
+    };
+    return [
+      heading("h1", "Schedules", (frozen || found.length > 0) && action(frozen ? "Thaw all" : "Freeze all", freeze)),
+      frozen && notice("All schedules are frozen. What falls due meanwhile is not made up for."),
+      found.length > 0 ? table(found, columns, (one) => one.name) : empty("No schedules", "Declare one on a subscription, or create one with Outbox::set_schedule."),
+      found.length === PAGE_SIZE && link("schedules", { after: found.at(-1).name }, "Next page"),
+    ];
+  };
+  const tryOut = section("Try an expression", h("div", { class: "card filters" }, fields), preview);
+  return { title: "Schedules", live, below: tryOut };
+}

@@ -1,0 +1,333 @@
+//! The command line.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use clap::{Parser, Subcommand};
+use ferrybox::admin::{Admin, Cursor, Filter, Kind, State};
+use ferrybox::jiff::{SignedDuration, Timestamp};
+use ferrybox::{Database, EventId, Pattern, Transport};
+
+use crate::Failure;
+
+const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 bad usage or input, 3 not found, 4 `status --check` found trouble.";
+
+/// Runs and operates a ferrybox outbox and inbox.
+#[derive(Parser)]
+#[command(name = "ferrybox", version, after_help = EXIT_CODES)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    pub(crate) shared: Shared,
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Options for every command")]
+pub(crate) struct Shared {
+    /// A postgres:// URL, or the path of a SQLite file
+    #[arg(long, global = true, value_name = "URL", env = "DATABASE_URL", hide_env_values = true)]
+    pub(crate) database: Option<String>,
+    /// An amqp://, kafka:// or nats:// URL
+    #[arg(long, global = true, value_name = "URL", env = "FERRYBOX_TRANSPORT", hide_env_values = true)]
+    pub(crate) transport: Option<String>,
+    /// The schema on PostgreSQL, or the tables' prefix on SQLite
+    #[arg(long, global = true, value_name = "NAME", env = "FERRYBOX_NAMESPACE", default_value = "ferrybox")]
+    pub(crate) namespace: String,
+    /// Print JSON, for scripts
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+}
+
+impl Shared {
+    pub(crate) fn database(&self) -> Result<Database, Failure> {
+        let url = self.database.as_deref().filter(|url| !url.is_empty());
+        let url = url.ok_or_else(|| Failure::Input("give --database URL, or set DATABASE_URL".to_owned()))?;
+        Ok(Database::builder().namespace(&self.namespace).url(url)?)
+    }
+
+    pub(crate) fn broker(&self) -> Result<Arc<dyn Transport>, Failure> {
+        let url = self.transport.as_deref().filter(|url| !url.is_empty());
+        let url = url.ok_or_else(|| Failure::Input("give --transport URL, or set FERRYBOX_TRANSPORT".to_owned()))?;
+        if url.trim().to_ascii_lowercase().starts_with("memory:") {
+            let reason = "memory: reaches only its own process, so nobody could listen; give a broker's URL";
+            return Err(Failure::Input(reason.to_owned()));
+        }
+        Ok(ferrybox::transport_from_url(url)?)
+    }
+
+    pub(crate) async fn admin(&self) -> Result<Admin, Failure> {
+        let user = std::env::var("USER").or_else(|_| std::env::var("USERNAME"));
+        let admin = Admin::new(&self.database()?).acting_as(&user.map_or("cli".to_owned(), |user| format!("{user} (cli)")));
+        admin.check().await?;
+        Ok(admin)
+    }
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Create ferrybox's tables, or bring them up to date
+    Migrate {
+        /// Print the SQL and change nothing; it is for PostgreSQL unless --database is a file
+        #[arg(long)]
+        print: bool,
+    },
+    /// Move messages from the outbox to a broker, and run the schedules, until stopped
+    Relay(Relay),
+    /// Put CloudEvents into the outbox, all or nothing
+    Publish {
+        /// One JSON event, an array or JSON Lines; - for standard input
+        file: PathBuf,
+    },
+    /// Print matching messages from a broker, one CloudEvents JSON object a line
+    Tail {
+        /// An event's name; * stands for one word, and a final ** for one or more
+        pattern: Pattern,
+        /// Be a durable subscription of this name, which goes on where it left off
+        #[arg(long, value_name = "NAME")]
+        subscription: Option<String>,
+    },
+    /// Show the backlog and the keys that are stuck
+    Status {
+        /// Exit with 4 if anything is dead, unrouted or stuck, or pending with no relay
+        #[arg(long)]
+        check: bool,
+    },
+    /// List messages, or act on those that are not dead
+    Messages(Messages),
+    /// Show one message: its payload, its states, its cause and what followed
+    Show {
+        /// The message's id
+        id: EventId,
+    },
+    /// List, replay or discard dead letters
+    #[command(subcommand)]
+    Dead(Dead),
+    /// List or change recurring messages
+    Schedules {
+        #[command(subcommand)]
+        command: Option<Schedules>,
+    },
+    /// List, pause, resume or retire subscriptions
+    Subscriptions {
+        #[command(subcommand)]
+        command: Option<Subscriptions>,
+    },
+    /// Serve the dashboard, and print a link to it
+    Dashboard(Dashboard),
+    /// Try a cron expression; it needs no database
+    #[command(subcommand)]
+    Cron(Cron),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Relay {
+    /// Read the settings from this TOML file, in place of FERRYBOX_* variables
+    #[arg(long, value_name = "FILE")]
+    pub(crate) settings: Option<PathBuf>,
+    /// Serve /livez, /readyz and Prometheus /metrics here, as in 127.0.0.1:9464
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) listen: Option<SocketAddr>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Dashboard {
+    /// The address to serve on. The token is a fresh one, or FERRYBOX_DASHBOARD_TOKEN
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7667")]
+    pub(crate) listen: SocketAddr,
+    /// Refuse every action
+    #[arg(long)]
+    pub(crate) read_only: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Cron {
+    /// Print the next occurrences, one a line
+    Next {
+        /// Five fields, or six with seconds first
+        expression: String,
+        /// An IANA time zone
+        #[arg(long, default_value = "UTC")]
+        zone: String,
+        /// Start after this RFC 3339 time, not now
+        #[arg(long, value_name = "TIME")]
+        after: Option<Timestamp>,
+        /// How many to print
+        #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(..=1_000_000))]
+        count: u32,
+    },
+}
+
+#[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
+pub(crate) struct Messages {
+    #[command(subcommand)]
+    pub(crate) command: Option<MessageAction>,
+    /// pending, scheduled, waiting, sent, processed, unrouted or dead; by default, the first of each
+    #[arg(long)]
+    pub(crate) state: Option<State>,
+    #[command(flatten)]
+    pub(crate) listing: Listing,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum MessageAction {
+    /// End the wait of waiting, scheduled or held pending messages
+    Retry(InState),
+    /// Send unrouted messages again
+    Replay(Selection),
+    /// Cancel delayed messages
+    Cancel(Selection),
+    /// Delete waiting, pending or unrouted messages
+    Discard(InState),
+    /// Record waiting messages as processed, without running their handler
+    MarkHandled(Selection),
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Dead {
+    /// List them, newest first
+    List {
+        #[command(flatten)]
+        listing: Listing,
+        /// Those that a subscription with no inbox left on its broker
+        #[arg(long, requires = "subscription")]
+        broker: bool,
+    },
+    /// Give them fresh attempts, with just the subscription that failed
+    Replay {
+        #[command(flatten)]
+        selection: Selection,
+        /// Up to 1,000 that a subscription with no inbox left on its broker
+        #[arg(long, requires = "subscription", conflicts_with = "ids")]
+        broker: bool,
+    },
+    /// Delete them
+    Discard(Selection),
+    /// Record them as processed, without running their handler
+    MarkHandled(Selection),
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Schedules {
+    /// List them, with their next and last runs
+    List,
+    /// Run one now, and leave its next run as it is
+    Trigger { name: String },
+    /// Stop one until it is resumed
+    Pause { name: String },
+    /// End a pause
+    Resume { name: String },
+    /// Change when one runs, until its declaration changes
+    Edit {
+        name: String,
+        /// The new cron expression
+        expression: String,
+        /// The new time zone
+        #[arg(long)]
+        zone: Option<String>,
+    },
+    /// Remove one; a declared one returns when its service next starts
+    Delete { name: String },
+    /// Stop all of them
+    Freeze,
+    /// End a freeze
+    Thaw,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Subscriptions {
+    /// List them, with their instances
+    List,
+    /// Stop one's handlers on every node
+    Pause { name: String },
+    /// End a pause
+    Resume { name: String },
+    /// Forget one that no longer runs
+    Retire { name: String },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Listing {
+    #[command(flatten)]
+    pub(crate) matching: Matching,
+    /// How many to list
+    #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(1..=1000))]
+    pub(crate) limit: u16,
+    /// Go on where an earlier listing ended
+    #[arg(long, value_name = "CURSOR", allow_hyphen_values = true)]
+    pub(crate) after: Option<Cursor>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct InState {
+    /// The state that they are in
+    #[arg(long, default_value = "waiting")]
+    pub(crate) state: State,
+    #[command(flatten)]
+    pub(crate) selection: Selection,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Selection {
+    /// The messages' ids; or give a filter, or --all
+    pub(crate) ids: Vec<EventId>,
+    #[command(flatten)]
+    pub(crate) matching: Matching,
+    /// Every one
+    #[arg(long, conflicts_with = "ids")]
+    pub(crate) all: bool,
+    /// Do not ask before something that cannot be undone
+    #[arg(long, short)]
+    pub(crate) yes: bool,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Matching {
+    /// Only this event name
+    #[arg(long = "type", value_name = "NAME")]
+    event_type: Option<String>,
+    /// Only this subscription
+    #[arg(long, value_name = "NAME")]
+    pub(crate) subscription: Option<String>,
+    /// Only this tenant
+    #[arg(long)]
+    tenant: Option<String>,
+    /// Only this key
+    #[arg(long)]
+    key: Option<String>,
+    /// Only this correlation id
+    #[arg(long, value_name = "ID")]
+    correlation_id: Option<String>,
+    /// Only immediate, delayed or recurring ones
+    #[arg(long)]
+    kind: Option<Kind>,
+    /// Only from this RFC 3339 time on, or from this long ago, as in 2h
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    since: Option<Timestamp>,
+    /// Only before this time
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    until: Option<Timestamp>,
+}
+
+fn moment(text: &str) -> Result<Timestamp, &'static str> {
+    let ago = || Timestamp::now().checked_sub(text.parse::<SignedDuration>().ok()?).ok();
+    text.parse().ok().or_else(ago).ok_or("write it as 2026-01-31T09:00:00Z, or as 90m or 48h")
+}
+
+impl Matching {
+    pub(crate) fn filter(&self, state: State) -> Filter {
+        let mut filter = Filter::new(state);
+        (filter.event_type, filter.subscription) = (self.event_type.clone(), self.subscription.clone());
+        (filter.tenant, filter.key) = (self.tenant.clone(), self.key.clone());
+        (filter.correlation_id, filter.kind) = (self.correlation_id.clone(), self.kind);
+        (filter.since, filter.until) = (self.since, self.until);
+        filter
+    }
+}

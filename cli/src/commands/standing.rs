@@ -1,0 +1,78 @@
+//! Schedules and subscriptions.
+
+use ferrybox::admin::{Admin, ScheduleAction, ScheduleInfo, SubscriptionAction, SubscriptionInfo};
+use serde_json::json;
+
+use crate::args::{Schedules, Shared, Subscriptions};
+use crate::output::{self, or_blank, relative};
+use crate::Failure;
+
+fn changed(shared: &Shared, existed: bool, done: &str, what: &str, name: &str) -> Result<(), Failure> {
+    if !existed {
+        return Err(Failure::NotFound(format!("there is no {what} named {name:?}")));
+    }
+    output::either(shared.json, &json!({}), &format!("{done} {name}."))
+}
+
+pub(super) async fn schedules(shared: &Shared, command: Option<Schedules>) -> Result<(), Failure> {
+    let admin = shared.admin().await?;
+    let (name, action, done) = match command.unwrap_or(Schedules::List) {
+        Schedules::List => return list_schedules(shared, &admin).await,
+        all @ (Schedules::Freeze | Schedules::Thaw) => {
+            let frozen = matches!(all, Schedules::Freeze);
+            admin.freeze_schedules(frozen).await?;
+            return output::either(shared.json, &json!({}), if frozen { "All schedules are frozen." } else { "The schedules run again." });
+        }
+        Schedules::Trigger { name } => (name, ScheduleAction::Trigger, "Triggered"),
+        Schedules::Pause { name } => (name, ScheduleAction::Pause, "Paused"),
+        Schedules::Resume { name } => (name, ScheduleAction::Resume, "Resumed"),
+        Schedules::Edit { name, expression, zone } => (name, ScheduleAction::Edit { expression, zone }, "Changed"),
+        Schedules::Delete { name } => (name, ScheduleAction::Delete, "Deleted"),
+    };
+    changed(shared, admin.change_schedule(&name, action).await?, done, "schedule", &name)
+}
+
+async fn list_schedules(shared: &Shared, admin: &Admin) -> Result<(), Failure> {
+    let mut all: Vec<ScheduleInfo> = Vec::new();
+    while let page @ [_, ..] = &admin.schedules(all.last().map(|last| last.name.as_str()), 1000).await?[..] {
+        all.extend_from_slice(page);
+    }
+    if shared.json || all.is_empty() {
+        return output::either(shared.json, &all, "There are no schedules.");
+    }
+    let frozen = admin.status().await?.frozen;
+    let row = |one: ScheduleInfo| {
+        let next = match (one.paused, frozen) {
+            (true, _) => "paused".to_owned(),
+            (_, true) => "frozen".to_owned(),
+            _ => or_blank(&one.next_at.map(relative)),
+        };
+        let last = one.last_runs.first().map(|(at, _)| relative(*at));
+        let note = one.error.or(one.edited.then(|| "edited".to_owned()));
+        [one.name, one.expression, one.zone, one.event_type, next, or_blank(&last), or_blank(&note)]
+    };
+    output::table(["name", "expression", "zone", "type", "next", "last", "note"], all.into_iter().map(row))
+}
+
+pub(super) async fn subscriptions(shared: &Shared, command: Option<Subscriptions>) -> Result<(), Failure> {
+    let admin = shared.admin().await?;
+    let (name, action, done) = match command.unwrap_or(Subscriptions::List) {
+        Subscriptions::List => return list_subscriptions(shared, admin.subscriptions().await?),
+        Subscriptions::Pause { name } => (name, SubscriptionAction::Pause, "Paused"),
+        Subscriptions::Resume { name } => (name, SubscriptionAction::Resume, "Resumed"),
+        Subscriptions::Retire { name } => (name, SubscriptionAction::Retire, "Retired"),
+    };
+    changed(shared, admin.change_subscription(&name, action).await?, done, "subscription", &name)
+}
+
+fn list_subscriptions(shared: &Shared, all: Vec<SubscriptionInfo>) -> Result<(), Failure> {
+    if shared.json || all.is_empty() {
+        return output::either(shared.json, &all, "No subscription has registered in this database.");
+    }
+    let row = |one: SubscriptionInfo| {
+        let instances = one.instances.len().to_string() + if one.paused { ", paused" } else { "" };
+        let lag = one.instances.iter().filter_map(|instance| instance.lag).max().map(|lag| lag.to_string());
+        [one.name, one.service, instances, or_blank(&lag), one.waiting_keys.to_string(), one.patterns.join(" ")]
+    };
+    output::table(["name", "service", "instances", "lag", "waiting keys", "takes"], all.into_iter().map(row))
+}

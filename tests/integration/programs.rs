@@ -1,0 +1,178 @@
+//! The examples, run as programs. `cargo test --workspace` builds them.
+
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use diesel_async::{AsyncConnection, AsyncPgConnection, SimpleAsyncConnection};
+use ferrybox::Database;
+use ferrybox_tests::servers::{Process, shared};
+use ferrybox_tests::{eventually, http, unique};
+use parking_lot::Mutex;
+
+use crate::ms;
+
+pub fn example(name: &str) -> Command {
+    let mut command = Command::new(PathBuf::from(env!("CARGO_BIN_EXE_chaos")).with_file_name("examples").join(name));
+    command.env("LISTEN", "127.0.0.1:0").stdout(Stdio::piped());
+    command
+}
+
+fn output_of(name: &str) -> Vec<String> {
+    let output = example(name).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap().lines().map(str::to_owned).collect()
+}
+
+#[test]
+fn welcome_email_tells_its_story() {
+    let expected = [
+        "rolled back the registration of spam@blocked.example (its domain is blocked): nothing is sent",
+        "registering new@acme.example",
+        "attempt 1: the mail server is busy, so the handler fails",
+        "attempt 2: retried, and sent a welcome email to new@acme.example of acme",
+        "delivered the same event again: the duplicate is skipped",
+        "emails sent: [\"new@acme.example\"]",
+    ];
+    assert_eq!(output_of("welcome_email"), expected);
+}
+
+#[test]
+fn reminders_cancels_one_and_runs_the_report() {
+    let expected = [
+        "cart 1 checked out, so its reminder is cancelled: InTime",
+        "reminded the owner of cart 2",
+        "cancelling the reminder for cart 2 now: TooLate",
+        "not waiting until 07:00 for the report",
+        "ran daily-report (0 7 * * *)",
+    ];
+    assert_eq!(output_of("reminders"), expected);
+}
+
+#[test]
+fn reserve_slot_compensates_for_a_time_out() {
+    let expected = ["booking 1 has 09:00", "booking 2 was refused: 09:00 is taken", "booking 3 timed out, and compensates", "released the slot of booking 3"];
+    assert_eq!(output_of("reserve_slot"), expected);
+}
+
+/// Kills the axum service and its worker in turn, under load.
+pub async fn the_shop_survives_sigkill(transport: &str) {
+    let (server, name) = (shared("POSTGRES_URL"), unique());
+    AsyncPgConnection::establish(&server).await.unwrap().batch_execute(&format!("create database {name}")).await.unwrap();
+    let (base, options) = server.split_once('?').unwrap_or((&server, ""));
+    let url = format!("{}/{name}?{options}", base.rsplit_once('/').unwrap().0);
+    let address = Arc::new(Mutex::new(String::new()));
+    let start = |program: &str| {
+        let mut command = example(program);
+        command.env("DATABASE_URL", &url).env("FERRYBOX_TRANSPORT", transport).env("FERRYBOX_LEASE", "1s").env("FERRYBOX_POLL", "100ms");
+        let mut process = Process::spawn(command.env("FERRYBOX_HANDLERS_CRASH_LIMIT", "100").stderr(Stdio::null()));
+        let line = process.line();
+        match line.strip_prefix("listening on ") {
+            Some(listening) => listening.clone_into(&mut address.lock()),
+            None => assert_eq!(line, "ready"),
+        }
+        process
+    };
+    let programs = ["orders_worker", "orders_api"];
+    let mut running: Vec<_> = programs.map(start).into();
+    let mut load = tokio::task::JoinSet::new();
+    for address in std::iter::repeat_n(address.clone(), 4) {
+        load.spawn(async move {
+            loop {
+                let (address, request) = (address.lock().clone(), format!("POST /customers/{}/orders", fastrand::u8(..10)));
+                let _ = http(&address, &request, &[], "").await;
+                tokio::time::sleep(ms(30)).await;
+            }
+        });
+    }
+    let database = Database::new(&url).unwrap();
+    let number = async |sql| database.query::<i64>(database.sql("test", sql)).await.unwrap()[0];
+    for round in 0..8 {
+        let before = number("select count(*) from shipments").await;
+        eventually("orders are being shipped", async || number("select count(*) from shipments").await > before + 10).await;
+        running.remove(round % 2);
+        running.insert(round % 2, start(programs[round % 2]));
+    }
+    load.shutdown().await;
+
+    let behind = "select (select sum(orders) from customers) - (select count(distinct (customer, number)) from shipments)";
+    eventually("every committed order is shipped", async || number(behind).await == 0).await;
+    let misplaced = "select count(*) from (select number, row_number() over (partition by customer order by id) from shipments) s
+        where number <> row_number";
+    assert_eq!(number(misplaced).await, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_shop_survives_sigkill_with_no_broker() {
+    the_shop_survives_sigkill("memory:").await;
+}
+
+fn node_script(script: &str) -> Command {
+    let mut command = Command::new("node");
+    command.arg(format!("browser/{script}")).env("NODE_PATH", shared("NODE_MODULES"));
+    command
+}
+
+#[test]
+fn the_official_parser_accepts_the_catalog() {
+    let mut parser = Process::spawn(node_script("asyncapi.cjs").stdin(Stdio::piped()).stdout(Stdio::piped()));
+    std::io::Write::write_all(&mut parser.0.stdin.take().unwrap(), crate::dashboard::catalog().as_bytes()).unwrap();
+    assert_eq!(parser.line(), "valid, with 4 operations; shop.placed has the fields card,parent,price");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_browser_clicks_through_every_action() {
+    use ferrybox::admin::{Dashboard, State};
+    use ferrybox::{Envelope, EventBus, HandlerError, Idempotent, InMemory, Message, RetryPolicy, Schedule, Service, Subscription};
+
+    use crate::sqlite::store::{World, start};
+
+    const MARKUP: &str = "<img src=x onerror=alert(1)><b>";
+    let world = World::new().await;
+    let is_fixed = Arc::new(std::sync::atomic::AtomicBool::new(false));
+    let fixed = is_fixed.clone();
+    let picky = async move |message: Message| match message.event_type() {
+        _ if fixed.load(std::sync::atomic::Ordering::SeqCst) => Ok(()),
+        "shop.stuck" => Err("the bank is closed".into()),
+        _ => Err(HandlerError::permanent(format!("{}{MARKUP}", message.event_type()))),
+    };
+    let hourly = RetryPolicy::linear(ms(3_600_000));
+    let picky_one = Subscription::new("picky").on(Idempotent::new(picky.clone())).pattern("shop.*").retry(hourly);
+    start(world.service(InMemory::new()).subscribe("gone", async |_: Envelope<crate::Step>| Ok(()))).await.shutdown().await.unwrap();
+    let yearly = Schedule::new("yearly", "0 0 1 1 *", Message::raw("shop.tick", "{}"));
+    let _service = start(world.service(InMemory::new()).subscription(picky_one).schedule(yearly)).await;
+    let payload = format!(r#"{{"big":18446744073709551615,"odd":9007199254740993,"text":"{MARKUP}"}}"#);
+    let message = |event_type: &str, key: &str| Message::raw(event_type, payload.clone()).with_key(key).with_tenant("acme").with_header("note", MARKUP);
+    let stuck = ["a", "a", "b", "c"].map(|key| message("shop.stuck", key));
+    let dead = ["shop.one", "shop.two", "shop.two", "shop.three", "shop.<i>", "other.unrouted"].map(|event_type| message(event_type, MARKUP));
+    world.publish(stuck.into_iter().chain(dead)).await;
+    let delayed = ["x", "y"].map(|key| (ms(3_600_000), message("shop.later", key)));
+    world.connect().await.transaction(async |conn| world.outbox.publish_all_later(conn, delayed).await).await.unwrap();
+    eventually("all have settled", async || world.rows("outbox").await == 0 && world.list(State::Waiting).await.len() == 4).await;
+    world.dead_reach(5).await;
+
+    let nats = ferrybox::transport_from_url(&crate::brokers::fresh_url("nats")).unwrap();
+    let bare = start(Service::builder("bare", nats.clone()).subscription(Subscription::new("bare").on(picky).pattern("shop.*"))).await;
+    bare.bus().publish(message("shop.buried", "k")).await.unwrap();
+    eventually("it is buried", async || nats.dead_letters("bare", 1).await.unwrap().len() == 1).await;
+    is_fixed.store(true, std::sync::atomic::Ordering::SeqCst);
+
+    let dashboard = Dashboard::new(world.admin.clone().with_transport(nats)).token("secret");
+    let app = axum::Router::new().nest("/ops/ferrybox", dashboard.clone().router()).nest("/view", dashboard.read_only().router());
+    let address = crate::dashboard::serve(app).await;
+    let mut browser = node_script("dashboard.cjs");
+    let output = browser.args([&shared("BROWSER"), &format!("http://{address}"), MARKUP]).output().unwrap();
+    assert!(output.status.success(), "{}{}", String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    assert_eq!(world.admin.actions(100).await.unwrap().len(), 20);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_dashboard_example_has_failures_to_replay() {
+    let mut shop = Process::spawn(&mut example("dashboard"));
+    let link = shop.line();
+    let (address, token) = link.trim_start_matches("http://").split_once("/ferrybox?token=").unwrap();
+    let get = async |path: &str| http(address, &format!("GET {path}"), &[&format!("authorization: Bearer {token}")], "").await.unwrap();
+    eventually("a key is stuck", async || get("/ferrybox/api/status").await.contains("API key")).await;
+    eventually("an order is dead", async || get("/ferrybox/api/dead-groups").await.contains("no delivery address")).await;
+    assert!(get("/readyz").await.starts_with("HTTP/1.0 200"));
+}
