@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use ferrybox::admin::{Admin, Dashboard, health_routes};
 use ferrybox::{
-    AsyncSqliteConnection, BoxError, Context, Database, Envelope, Event, EventBus, EventId, HandlerError, Idempotent, InMemory, Inbox, Message,
-    Outbox, RetryPolicy, Schedule, Service, State, Subscription,
+    AsyncSqliteConnection, BoxError, Context, Database, Envelope, Event, EventBus, EventId,
+    HandlerError, Idempotent, InMemory, Inbox, Message, Outbox, RetryPolicy, Schedule, Service,
+    State, Subscription,
 };
 use serde::{Deserialize, Serialize};
 
@@ -36,7 +37,12 @@ struct ReviewDue {
     order: u64,
 }
 
-async fn charge(order: Envelope<OrderPlaced>, context: Context, outbox: State<Outbox>, conn: &mut AsyncSqliteConnection) -> Result<(), HandlerError> {
+async fn charge(
+    order: Envelope<OrderPlaced>,
+    context: Context,
+    outbox: State<Outbox>,
+    conn: &mut AsyncSqliteConnection,
+) -> Result<(), HandlerError> {
     if order.order % 97 == 2 && order.order < 200 && context.attempt() == 1 {
         return Err("the payment provider rejected this tenant's API key".into());
     }
@@ -56,15 +62,27 @@ async fn ship(paid: Envelope<OrderPaid>, refused: State<Refused>) -> Result<(), 
 }
 
 async fn chore(message: Message) -> Result<(), HandlerError> {
-    tokio::time::sleep(Duration::from_millis(20 + u64::from(message.id().as_uuid().as_bytes()[15]))).await;
+    tokio::time::sleep(Duration::from_millis(
+        20 + u64::from(message.id().as_uuid().as_bytes()[15]),
+    ))
+    .await;
     Ok(())
 }
 
 async fn take_orders(bus: Arc<dyn EventBus>) -> Result<(), ferrybox::Error> {
     for order in 1_u64.. {
-        let tenant = if order % 97 == 2 || order % 24 == 2 { "globex" } else { ["acme", "initech"][order as usize % 2] };
+        let tenant = if order % 97 == 2 || order % 24 == 2 {
+            "globex"
+        } else {
+            ["acme", "initech"][order as usize % 2]
+        };
         let customer = format!("{tenant}-{}", if tenant == "globex" { 1 } else { order % 30 });
-        let placed = OrderPlaced { order, customer, cents: 500 + order * 731 % 9000, card_number: "4111 1111 1111 1111".to_owned() };
+        let placed = OrderPlaced {
+            order,
+            customer,
+            cents: 500 + order * 731 % 9000,
+            card_number: "4111 1111 1111 1111".to_owned(),
+        };
         bus.publish(Envelope::new(placed).with_tenant(tenant)).await?;
         tokio::time::sleep(Duration::from_millis(60 + (order % 160).abs_diff(80) * 3)).await;
     }
@@ -81,13 +99,24 @@ async fn main() -> Result<(), BoxError> {
         .on(chore)
         .pattern("shop.review_due")
         .pattern("chores.*")
-        .schedule(Schedule::new("count-stock", "*/10 * * * * *", Message::raw("chores.count_stock", "{}")))
-        .schedule(Schedule::new("daily-report", "0 7 * * MON-FRI", Message::raw("chores.report", "{}")).zone("Europe/London"));
+        .schedule(Schedule::new(
+            "count-stock",
+            "*/10 * * * * *",
+            Message::raw("chores.count_stock", "{}"),
+        ))
+        .schedule(
+            Schedule::new("daily-report", "0 7 * * MON-FRI", Message::raw("chores.report", "{}"))
+                .zone("Europe/London"),
+        );
     let service = Service::builder("shop", InMemory::new())
         .outbox(outbox.clone())
         .inbox(Inbox::new(&database))
         .state(Refused::default())
-        .subscription(Subscription::new("charge-card").on(Idempotent::new(charge)).retry(RetryPolicy::linear(Duration::from_secs(900))))
+        .subscription(
+            Subscription::new("charge-card")
+                .on(Idempotent::new(charge))
+                .retry(RetryPolicy::linear(Duration::from_secs(900))),
+        )
         .subscribe("ship-order", Idempotent::new(ship))
         .subscription(chores)
         .start()?;
@@ -95,8 +124,13 @@ async fn main() -> Result<(), BoxError> {
 
     let token = ferrybox::uuid::Uuid::new_v4().simple().to_string();
     let dashboard = Dashboard::new(Admin::new(&database)).token(&token);
-    let app = axum::Router::new().nest("/ferrybox", dashboard.router()).merge(health_routes(service.monitor()));
-    let listener = tokio::net::TcpListener::bind(std::env::var("LISTEN").as_deref().unwrap_or("127.0.0.1:3000")).await?;
+    let app = axum::Router::new()
+        .nest("/ferrybox", dashboard.router())
+        .merge(health_routes(service.monitor()));
+    let listener = tokio::net::TcpListener::bind(
+        std::env::var("LISTEN").as_deref().unwrap_or("127.0.0.1:3000"),
+    )
+    .await?;
     println!("http://{}/ferrybox?token={token}", listener.local_addr()?);
     tokio::spawn(axum::serve(listener, app).into_future());
     Ok(service.run_until(tokio::signal::ctrl_c()).await?)

@@ -5,18 +5,21 @@ use std::time::Duration;
 use diesel::{ExpressionMethods, QueryDsl};
 use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection};
 use ferrybox::{
-    AsyncSqliteConnection, BoxError, Database, Envelope, ErrorKind, Event, EventBus, HandlerError, Idempotent, InMemory, Inbox, Outbox, Service,
-    State, Subscription,
+    AsyncSqliteConnection, BoxError, Database, Envelope, ErrorKind, Event, EventBus, HandlerError,
+    Idempotent, InMemory, Inbox, Outbox, Service, State, Subscription,
 };
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-diesel::table! {
-    reservations (slot) {
-        slot -> Text,
-        booking -> Integer,
+mod schema {
+    diesel::table! {
+        reservations (slot) {
+            slot -> Text,
+            booking -> Integer,
+        }
     }
 }
+use schema::reservations;
 
 #[derive(Serialize, Deserialize, Event)]
 #[event(name = "calendar.reserve_slot", key = slot, reply = SlotReserved)]
@@ -37,7 +40,10 @@ struct ReleaseSlot {
     booking: i32,
 }
 
-async fn reserve(command: Envelope<ReserveSlot>, conn: &mut AsyncSqliteConnection) -> Result<SlotReserved, HandlerError> {
+async fn reserve(
+    command: Envelope<ReserveSlot>,
+    conn: &mut AsyncSqliteConnection,
+) -> Result<SlotReserved, HandlerError> {
     let ReserveSlot { slot, booking } = command.into_event();
     if slot == "17:00" {
         tokio::time::sleep(Duration::from_secs(3)).await;
@@ -51,9 +57,16 @@ async fn reserve(command: Envelope<ReserveSlot>, conn: &mut AsyncSqliteConnectio
 
 type Released = State<mpsc::UnboundedSender<i32>>;
 
-async fn release(command: Envelope<ReleaseSlot>, released: Released, conn: &mut AsyncSqliteConnection) -> Result<(), HandlerError> {
+async fn release(
+    command: Envelope<ReleaseSlot>,
+    released: Released,
+    conn: &mut AsyncSqliteConnection,
+) -> Result<(), HandlerError> {
     // Each command type has its own order, so this may come first. It then fails, and is retried.
-    match diesel::delete(reservations::table.filter(reservations::booking.eq(command.booking))).execute(conn).await? {
+    match diesel::delete(reservations::table.filter(reservations::booking.eq(command.booking)))
+        .execute(conn)
+        .await?
+    {
         0 => Err("there is nothing to release yet".into()),
         _ => Ok(released.send(command.booking)?),
     }
@@ -67,7 +80,8 @@ async fn main() -> Result<(), BoxError> {
     database.migrate().await?;
     let tables = "create table reservations (slot text primary key, booking integer not null)";
     AsyncSqliteConnection::establish(&path).await?.batch_execute(tables).await?;
-    let (outbox, (released, mut releases)) = (Outbox::new("calendar", &database), mpsc::unbounded_channel::<i32>());
+    let (outbox, (released, mut releases)) =
+        (Outbox::new("calendar", &database), mpsc::unbounded_channel::<i32>());
     let service = Service::builder("calendar", InMemory::new())
         .outbox(outbox.clone())
         .inbox(Inbox::new(&database))

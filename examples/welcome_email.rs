@@ -4,18 +4,21 @@ use diesel::prelude::*;
 use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection};
 use ferrybox::uuid::Uuid;
 use ferrybox::{
-    AsyncSqliteConnection, BoxError, Context, Database, Envelope, Event, EventBus, HandlerError, Idempotent, InMemory, Inbox, Outbox,
-    RetryPolicy, Service, State, Subscription,
+    AsyncSqliteConnection, BoxError, Context, Database, Envelope, Event, EventBus, HandlerError,
+    Idempotent, InMemory, Inbox, Outbox, RetryPolicy, Service, State, Subscription,
 };
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-diesel::table! {
-    users (id) {
-        id -> Text,
-        email -> Text,
+mod schema {
+    diesel::table! {
+        users (id) {
+            id -> Text,
+            email -> Text,
+        }
     }
 }
+use schema::users;
 
 /// The domain's own event. It can change freely, since nobody outside sees it.
 struct Registered {
@@ -37,7 +40,11 @@ impl From<Registered> for UserRegistered {
     }
 }
 
-async fn register(conn: &mut AsyncSqliteConnection, outbox: &Outbox, email: &str) -> Result<Envelope<UserRegistered>, BoxError> {
+async fn register(
+    conn: &mut AsyncSqliteConnection,
+    outbox: &Outbox,
+    email: &str,
+) -> Result<Envelope<UserRegistered>, BoxError> {
     let registered = Registered { id: Uuid::now_v7(), email: email.to_owned() };
     conn.transaction(async |conn| {
         let row = (users::id.eq(registered.id.to_string()), users::email.eq(email));
@@ -54,13 +61,21 @@ async fn register(conn: &mut AsyncSqliteConnection, outbox: &Outbox, email: &str
 
 type Mailer = mpsc::UnboundedSender<String>;
 
-async fn welcome(event: Envelope<UserRegistered>, context: Context, mailer: State<Mailer>) -> Result<(), HandlerError> {
+async fn welcome(
+    event: Envelope<UserRegistered>,
+    context: Context,
+    mailer: State<Mailer>,
+) -> Result<(), HandlerError> {
     if context.attempt() == 1 {
         println!("attempt 1: the mail server is busy, so the handler fails");
         return Err("the mail server is busy".into());
     }
     let tenant = event.tenant().ok_or("a user needs a tenant")?;
-    println!("attempt {}: retried, and sent a welcome email to {} of {tenant}", context.attempt(), event.email);
+    println!(
+        "attempt {}: retried, and sent a welcome email to {} of {tenant}",
+        context.attempt(),
+        event.email
+    );
     Ok(mailer.send(event.email.clone())?)
 }
 
@@ -71,9 +86,13 @@ async fn main() -> Result<(), BoxError> {
     let database = Database::new(&path)?;
     database.migrate().await?;
     let mut conn = AsyncSqliteConnection::establish(&path).await?;
-    conn.batch_execute("pragma busy_timeout = 5000; create table users (id text primary key, email text not null)").await?;
+    conn.batch_execute(
+        "pragma busy_timeout = 5000; create table users (id text primary key, email text not null)",
+    )
+    .await?;
 
-    let (outbox, (mailer, mut sent)) = (Outbox::new("identity", &database), mpsc::unbounded_channel::<String>());
+    let (outbox, (mailer, mut sent)) =
+        (Outbox::new("identity", &database), mpsc::unbounded_channel::<String>());
     let soon = RetryPolicy::linear(std::time::Duration::from_millis(200));
     let service = Service::builder("identity", InMemory::new())
         .outbox(outbox.clone())
@@ -92,7 +111,10 @@ async fn main() -> Result<(), BoxError> {
     service.bus().publish(event).await?;
     service.shutdown().await?;
     emails.extend(std::iter::from_fn(|| sent.try_recv().ok()));
-    println!("delivered the same event again: the duplicate is {}", if emails.len() == 1 { "skipped" } else { "handled" });
+    println!(
+        "delivered the same event again: the duplicate is {}",
+        if emails.len() == 1 { "skipped" } else { "handled" }
+    );
     println!("emails sent: {emails:?}");
     Ok(())
 }

@@ -1,4 +1,12 @@
-//! Integration events for Diesel.
+//! Integration events for Diesel: written in your transaction, delivered in order per key, and
+//! handled once.
+//!
+//! 1. Derive [`Event`] for what happened.
+//! 2. Write it with [`Outbox::publish`], inside your own transaction on a [`Database`].
+//! 3. Run a [`Service`], which relays the outbox to a [`Transport`] and feeds each [`Subscription`].
+//! 4. Wrap handlers in [`Idempotent`], and give the service an [`Inbox`].
+//!
+//! The README has a whole program, and the `docs` folder beside it is the manual.
 
 mod from_url;
 
@@ -26,3 +34,26 @@ pub use ferrybox_admin as admin;
 #[cfg(feature = "testing")]
 #[doc(inline)]
 pub use ferrybox_testing as testing;
+
+/// Compiles the code in the manual, which uses every feature.
+#[cfg(all(doctest, feature = "admin", feature = "auto-register", feature = "deadpool"))]
+#[cfg(all(feature = "kafka", feature = "nats", feature = "testing"))]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident $path:literal)*) => {$(
+            #[doc = include_str!($path)]
+            mod $name {}
+        )*};
+    }
+    pages! {
+        contributing "../CONTRIBUTING.md"
+        handling "../docs/handling.md"
+        operations "../docs/operations.md"
+        publishing "../docs/publishing.md"
+        readme "../README.md"
+        scheduling "../docs/scheduling.md"
+        settings "../docs/settings.md"
+        testing "../docs/testing.md"
+        transports "../docs/transports.md"
+    }
+}

@@ -21,7 +21,11 @@ pub struct BrokerDeadLetter {
 
 impl From<&DeadLetter> for BrokerDeadLetter {
     fn from(letter: &DeadLetter) -> Self {
-        Self { message: letter.message().masked(), attempts: letter.attempts(), error: letter.reason().to_owned() }
+        Self {
+            message: letter.message().masked(),
+            attempts: letter.attempts(),
+            error: letter.reason().to_owned(),
+        }
     }
 }
 

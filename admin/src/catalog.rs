@@ -21,7 +21,13 @@ pub struct Catalog {
 
 /// A name that AsyncAPI accepts as a key, and that no other name shares.
 fn key(name: &str) -> String {
-    let safe = |c: char| if c.is_ascii_alphanumeric() || "._-".contains(c) { c.to_string() } else { format!("-{:x}-", u32::from(c)) };
+    let safe = |c: char| {
+        if c.is_ascii_alphanumeric() || "._-".contains(c) {
+            c.to_string()
+        } else {
+            format!("-{:x}-", u32::from(c))
+        }
+    };
     name.chars().map(safe).collect()
 }
 
@@ -33,7 +39,13 @@ impl Catalog {
     /// An empty catalog for one version of a service.
     pub fn new(title: &str, version: &str) -> Self {
         let (channels, messages, operations, schemas) = Default::default();
-        Self { info: json!({ "title": title, "version": version }), channels, messages, operations, schemas }
+        Self {
+            info: json!({ "title": title, "version": version }),
+            channels,
+            messages,
+            operations,
+            schemas,
+        }
     }
 
     /// Adds an event that the service publishes, or a command that it sends with no reply.
@@ -43,19 +55,35 @@ impl Catalog {
 
     /// Adds a command that the service sends, with its reply.
     pub fn requests<C: Command>(self) -> Self {
-        self.operation(format!("send.{}", C::NAME), "send", EventType::of::<C>(), Some(EventType::of::<C::Reply>()))
+        self.operation(
+            format!("send.{}", C::NAME),
+            "send",
+            EventType::of::<C>(),
+            Some(EventType::of::<C::Reply>()),
+        )
     }
 
     /// Adds what these subscriptions receive. A service's builder has them as `subscriptions()`.
-    pub fn subscribes<'s>(mut self, subscriptions: impl IntoIterator<Item = &'s Subscription>) -> Self {
+    pub fn subscribes<'s>(
+        mut self,
+        subscriptions: impl IntoIterator<Item = &'s Subscription>,
+    ) -> Self {
         for subscription in subscriptions {
             let (events, patterns) = subscription.takes();
             for (event, reply) in events {
-                self = self.operation(format!("{}.{}", subscription.name(), event.name), "receive", event, reply);
+                self = self.operation(
+                    format!("{}.{}", subscription.name(), event.name),
+                    "receive",
+                    event,
+                    reply,
+                );
             }
             for pattern in patterns {
-                let about = "Every event whose name matches. `*` is one word, and `**` one or more.";
-                self.channels.entry(key(pattern)).or_insert(json!({ "address": pattern, "description": about }));
+                let about =
+                    "Every event whose name matches. `*` is one word, and `**` one or more.";
+                self.channels
+                    .entry(key(pattern))
+                    .or_insert(json!({ "address": pattern, "description": about }));
                 let receive = json!({ "action": "receive", "channel": channel(pattern) });
                 self.operations.insert(key(&format!("{}.{pattern}", subscription.name())), receive);
             }
@@ -72,7 +100,8 @@ impl Catalog {
         settings.meta_schema = None;
         let mut schema = settings.into_generator().into_root_schema_for::<E>().to_value();
         rebase_references(&mut schema, &format!("#/components/schemas/{name}"));
-        self.message(EventType::of::<E>())["payload"] = json!({ "$ref": format!("#/components/schemas/{name}") });
+        self.message(EventType::of::<E>())["payload"] =
+            json!({ "$ref": format!("#/components/schemas/{name}") });
         self.schemas.insert(name, schema);
         self
     }
@@ -80,8 +109,13 @@ impl Catalog {
     /// Adds an example of an event that is encoded as JSON. Its sensitive fields are masked.
     pub fn example<E: Event>(mut self, event: E) -> Result<Self, Error> {
         let masked = event.into_message()?.masked();
-        let payload: Value = serde_json::from_slice(masked.payload())
-            .map_err(|cause| Error::new(ferrybox_core::ErrorKind::Invalid, format!("use an example of {}", E::NAME), cause))?;
+        let payload: Value = serde_json::from_slice(masked.payload()).map_err(|cause| {
+            Error::new(
+                ferrybox_core::ErrorKind::Invalid,
+                format!("use an example of {}", E::NAME),
+                cause,
+            )
+        })?;
         let message = self.message(EventType::of::<E>());
         let mut examples = message["examples"].as_array().cloned().unwrap_or_default();
         examples.push(json!({ "payload": payload }));
@@ -116,7 +150,13 @@ impl Catalog {
         })
     }
 
-    fn operation(mut self, name: String, action: &str, event: EventType, reply: Option<EventType>) -> Self {
+    fn operation(
+        mut self,
+        name: String,
+        action: &str,
+        event: EventType,
+        reply: Option<EventType>,
+    ) -> Self {
         let mut operation = json!({ "action": action, "channel": channel(event.name) });
         self.message(event);
         if let Some(reply) = reply {

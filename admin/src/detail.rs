@@ -33,7 +33,8 @@ impl Detail {
     pub fn payload_text(&self) -> Option<String> {
         let payload = self.message.as_ref()?.payload();
         Some(match str::from_utf8(payload) {
-            Ok(text) => ferrybox_core::internal::reformat_json(text, true).unwrap_or_else(|| text.to_owned()),
+            Ok(text) => ferrybox_core::internal::reformat_json(text, true)
+                .unwrap_or_else(|| text.to_owned()),
             Err(_) => payload.escape_ascii().to_string(),
         })
     }

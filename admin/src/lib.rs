@@ -25,8 +25,6 @@ pub use catalog::Catalog;
 #[cfg(feature = "dashboard")]
 pub use dashboard::Dashboard;
 pub use detail::Detail;
-#[cfg(feature = "dashboard")]
-pub use probes::health_routes;
 use ferrybox_core::internal::printable;
 use ferrybox_core::{Error, Transport};
 use ferrybox_diesel::Database;
@@ -34,6 +32,8 @@ pub use ferrybox_diesel::internal::{Backlogs, Size};
 pub use filter::{Filter, Kind, State};
 pub use history::{LoggedAction, Point, Quantiles};
 pub use listing::{Cursor, Entry, Page};
+#[cfg(feature = "dashboard")]
+pub use probes::health_routes;
 pub use schedules::{ScheduleAction, ScheduleInfo};
 pub use status::{DeadGroup, Status, Stuck};
 pub use subscriptions::{Instance, SubscriptionAction, SubscriptionInfo};

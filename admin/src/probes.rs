@@ -12,7 +12,10 @@ pub fn health_routes<S: Clone + Send + Sync + 'static>(monitor: Monitor) -> Rout
         let monitor = monitor.clone();
         get(async move || {
             let health = monitor.health();
-            (if passes(&health) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(health))
+            (
+                if passes(&health) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE },
+                Json(health),
+            )
         })
     };
     Router::new().route("/livez", probe(Health::is_live)).route("/readyz", probe(Health::is_ready))

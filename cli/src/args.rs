@@ -30,10 +30,22 @@ pub(crate) struct Shared {
     #[arg(long, global = true, value_name = "URL", env = "DATABASE_URL", hide_env_values = true)]
     pub(crate) database: Option<String>,
     /// An amqp://, kafka:// or nats:// URL
-    #[arg(long, global = true, value_name = "URL", env = "FERRYBOX_TRANSPORT", hide_env_values = true)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "URL",
+        env = "FERRYBOX_TRANSPORT",
+        hide_env_values = true
+    )]
     pub(crate) transport: Option<String>,
     /// The schema on PostgreSQL, or the tables' prefix on SQLite
-    #[arg(long, global = true, value_name = "NAME", env = "FERRYBOX_NAMESPACE", default_value = "ferrybox")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "NAME",
+        env = "FERRYBOX_NAMESPACE",
+        default_value = "ferrybox"
+    )]
     pub(crate) namespace: String,
     /// Print JSON, for scripts
     #[arg(long, global = true)]
@@ -43,15 +55,19 @@ pub(crate) struct Shared {
 impl Shared {
     pub(crate) fn database(&self) -> Result<Database, Failure> {
         let url = self.database.as_deref().filter(|url| !url.is_empty());
-        let url = url.ok_or_else(|| Failure::Input("give --database URL, or set DATABASE_URL".to_owned()))?;
+        let url = url
+            .ok_or_else(|| Failure::Input("give --database URL, or set DATABASE_URL".to_owned()))?;
         Ok(Database::builder().namespace(&self.namespace).url(url)?)
     }
 
     pub(crate) fn broker(&self) -> Result<Arc<dyn Transport>, Failure> {
         let url = self.transport.as_deref().filter(|url| !url.is_empty());
-        let url = url.ok_or_else(|| Failure::Input("give --transport URL, or set FERRYBOX_TRANSPORT".to_owned()))?;
+        let url = url.ok_or_else(|| {
+            Failure::Input("give --transport URL, or set FERRYBOX_TRANSPORT".to_owned())
+        })?;
         if url.trim().to_ascii_lowercase().starts_with("memory:") {
-            let reason = "memory: reaches only its own process, so nobody could listen; give a broker's URL";
+            let reason =
+                "memory: reaches only its own process, so nobody could listen; give a broker's URL";
             return Err(Failure::Input(reason.to_owned()));
         }
         Ok(ferrybox::transport_from_url(url)?)
@@ -59,7 +75,8 @@ impl Shared {
 
     pub(crate) async fn admin(&self) -> Result<Admin, Failure> {
         let user = std::env::var("USER").or_else(|_| std::env::var("USERNAME"));
-        let admin = Admin::new(&self.database()?).acting_as(&user.map_or("cli".to_owned(), |user| format!("{user} (cli)")));
+        let admin = Admin::new(&self.database()?)
+            .acting_as(&user.map_or("cli".to_owned(), |user| format!("{user} (cli)")));
         admin.check().await?;
         Ok(admin)
     }
@@ -324,7 +341,8 @@ fn moment(text: &str) -> Result<Timestamp, &'static str> {
 impl Matching {
     pub(crate) fn filter(&self, state: State) -> Filter {
         let mut filter = Filter::new(state);
-        (filter.event_type, filter.subscription) = (self.event_type.clone(), self.subscription.clone());
+        (filter.event_type, filter.subscription) =
+            (self.event_type.clone(), self.subscription.clone());
         (filter.tenant, filter.key) = (self.tenant.clone(), self.key.clone());
         (filter.correlation_id, filter.kind) = (self.correlation_id.clone(), self.kind);
         (filter.since, filter.until) = (self.since, self.until);

@@ -27,8 +27,14 @@ impl Failure {
     pub(crate) fn report(&self) -> ExitCode {
         let code = match self {
             // Whoever was reading, such as `head`, has had enough.
-            Self::Io(_, cause) if cause.kind() == std::io::ErrorKind::BrokenPipe => return ExitCode::SUCCESS,
-            Self::Ferrybox(error) if matches!(error.kind(), ErrorKind::Invalid | ErrorKind::Setup) => 2,
+            Self::Io(_, cause) if cause.kind() == std::io::ErrorKind::BrokenPipe => {
+                return ExitCode::SUCCESS;
+            }
+            Self::Ferrybox(error)
+                if matches!(error.kind(), ErrorKind::Invalid | ErrorKind::Setup) =>
+            {
+                2
+            }
             Self::Ferrybox(_) | Self::Io(..) => 1,
             Self::Input(_) => 2,
             Self::NotFound(_) => 3,

@@ -26,8 +26,11 @@ impl Text {
             true => Ok(Box::new(std::io::stdin())),
             false => std::fs::File::open(path).map(|file| Box::new(file) as _),
         };
-        let read = source.and_then(|source| source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-        if read.map_err(|cause| Failure::Input(format!("could not read {name}: {cause}")))? as u64 > MAX_FILE_BYTES {
+        let read =
+            source.and_then(|source| source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+        if read.map_err(|cause| Failure::Input(format!("could not read {name}: {cause}")))? as u64
+            > MAX_FILE_BYTES
+        {
             return Err(Failure::Input(format!("{name} is larger than 256 MiB; split it")));
         }
         let (content, fault) = decode(bytes);
@@ -36,7 +39,10 @@ impl Text {
         let content = content.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n");
         let text = Self { name, content: content.trim_end_matches(['\0', '\u{1a}']).to_owned() };
         match fault {
-            Some(encoding) => Err(text.refuse(text.content.len(), &format!("it is not valid {encoding}; save the file as UTF-8"))),
+            Some(encoding) => Err(text.refuse(
+                text.content.len(),
+                &format!("it is not valid {encoding}; save the file as UTF-8"),
+            )),
             None => Ok(text),
         }
     }
@@ -51,10 +57,13 @@ impl Text {
         let mut values = serde_json::Deserializer::from_str(&self.content).into_iter::<&RawValue>();
         let mut events = Vec::new();
         loop {
-            let start = self.content.len() - self.content[values.byte_offset()..].trim_start().len();
+            let start =
+                self.content.len() - self.content[values.byte_offset()..].trim_start().len();
             let Some(value) = values.next() else { return Ok(events) };
             let value = value.map_err(|error| self.not_json(start, &error))?;
-            for item in serde_json::from_str::<Vec<&RawValue>>(value.get()).unwrap_or_else(|_| vec![value]) {
+            for item in
+                serde_json::from_str::<Vec<&RawValue>>(value.get()).unwrap_or_else(|_| vec![value])
+            {
                 let offset = item.get().as_ptr().addr() - self.content.as_ptr().addr();
                 events.push(event(item).map_err(|error| self.refuse(offset, error.reason()))?);
             }
@@ -65,18 +74,30 @@ impl Text {
         let rest = &self.content[start..];
         let first_line = rest.lines().next().unwrap_or_default();
         // In JSON Lines, the parser notices a line that was cut short only on a later one.
-        let is_one_line = first_line.trim_end().len() > 1 && first_line.starts_with('{') && !rest[first_line.len()..].starts_with("\n ");
-        let line_start = self.content.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
+        let is_one_line = first_line.trim_end().len() > 1
+            && first_line.starts_with('{')
+            && !rest[first_line.len()..].starts_with("\n ");
+        let line_start = self
+            .content
+            .split_inclusive('\n')
+            .take(error.line().saturating_sub(1))
+            .map(str::len)
+            .sum();
         let problem = error.to_string();
         let problem = problem.split(" at line ").next().unwrap_or_default();
-        self.refuse(if is_one_line || error.is_eof() { start } else { line_start }, &format!("it is not JSON ({problem})"))
+        self.refuse(
+            if is_one_line || error.is_eof() { start } else { line_start },
+            &format!("it is not JSON ({problem})"),
+        )
     }
 }
 
 fn event(json: &RawValue) -> Result<Message, ferrybox::Error> {
     let mut message = cloudevents::from_json(json.get().as_bytes())?;
     // The file's indentation is no part of the event.
-    let text = str::from_utf8(message.payload()).ok().filter(|_| is_json(message.content_type()) && !json.get().contains("\"data_base64\""));
+    let text = str::from_utf8(message.payload())
+        .ok()
+        .filter(|_| is_json(message.content_type()) && !json.get().contains("\"data_base64\""));
     if let Some(compact) = text.and_then(|text| reformat_json(text, false)) {
         message = message.with_payload(compact);
     }
@@ -95,19 +116,27 @@ fn decode(bytes: Vec<u8>) -> (String, Option<&'static str>) {
         _ => {
             return match String::from_utf8(bytes) {
                 Ok(text) => (text, None),
-                Err(error) => (String::from_utf8_lossy(&error.as_bytes()[..error.utf8_error().valid_up_to()]).into_owned(), Some("UTF-8")),
+                Err(error) => (
+                    String::from_utf8_lossy(&error.as_bytes()[..error.utf8_error().valid_up_to()])
+                        .into_owned(),
+                    Some("UTF-8"),
+                ),
             };
         }
     };
     let add = |unit: u32, byte: &u8| unit << 8 | u32::from(*byte);
-    let units = bytes.chunks_exact(width).map(|unit| if big_endian { unit.iter().fold(0, add) } else { unit.iter().rfold(0, add) });
+    let units = bytes
+        .chunks_exact(width)
+        .map(|unit| if big_endian { unit.iter().fold(0, add) } else { unit.iter().rfold(0, add) });
     let mut is_whole = bytes.len().is_multiple_of(width);
     let mut checked = |character: Option<char>| {
         is_whole &= character.is_some();
         character
     };
     let text = match width {
-        2 => char::decode_utf16(units.map(|unit| unit as u16)).map_while(|decoded| checked(decoded.ok())).collect(),
+        2 => char::decode_utf16(units.map(|unit| unit as u16))
+            .map_while(|decoded| checked(decoded.ok()))
+            .collect(),
         _ => units.map_while(|unit| checked(char::from_u32(unit))).collect(),
     };
     (text, (!is_whole).then_some(if width == 2 { "UTF-16" } else { "UTF-32" }))

@@ -19,7 +19,11 @@ fn main() -> ExitCode {
     let is_server = matches!(args.command, Command::Relay(_) | Command::Dashboard(_));
     let level = if is_server { "warn,ferrybox=info,lapin=off" } else { "off" };
     let filter = EnvFilter::try_from_env("FERRYBOX_LOG").unwrap_or_else(|_| level.into());
-    tracing_subscriber::fmt().with_env_filter(filter).with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr)
+        .init();
 
     let result = tokio::runtime::Runtime::new().map_err(Failure::io("start")).and_then(|runtime| {
         let result = runtime.block_on(commands::run(args));

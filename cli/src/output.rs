@@ -26,26 +26,41 @@ pub(crate) fn note(text: &str) {
 }
 
 pub(crate) fn json(value: &impl serde::Serialize) -> Result<(), Failure> {
-    let json = serde_json::to_string(value).map_err(|cause| Failure::Io("write JSON".to_owned(), cause.into()))?;
+    let json = serde_json::to_string(value)
+        .map_err(|cause| Failure::Io("write JSON".to_owned(), cause.into()))?;
     write(&ferrybox::internal::escape_controls(json))
 }
 
 /// Prints `value` for a script, or `text` for a person.
-pub(crate) fn either(as_json: bool, value: &impl serde::Serialize, text: &str) -> Result<(), Failure> {
+pub(crate) fn either(
+    as_json: bool,
+    value: &impl serde::Serialize,
+    text: &str,
+) -> Result<(), Failure> {
     if as_json { json(value) } else { lines(text) }
 }
 
 /// Prints aligned columns, and leaves out those that are empty in every row.
-pub(crate) fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> Result<(), Failure> {
+pub(crate) fn table<const N: usize>(
+    titles: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Result<(), Failure> {
     let shown = |cell: String| match printable(&cell, usize::MAX) {
         whole if whole.len() <= WIDEST_CELL => whole,
         _ => printable(&cell, WIDEST_CELL) + "…",
     };
-    let rows: Vec<_> = [titles.map(str::to_uppercase)].into_iter().chain(rows.into_iter().map(|row| row.map(shown))).collect();
+    let rows: Vec<_> = [titles.map(str::to_uppercase)]
+        .into_iter()
+        .chain(rows.into_iter().map(|row| row.map(shown)))
+        .collect();
     let used = (0..N).filter(|column| rows[1..].iter().any(|row| !row[*column].is_empty()));
-    let widths: Vec<_> = used.map(|column| (column, rows.iter().map(|row| row[column].width()).max().unwrap_or(0))).collect();
+    let widths: Vec<_> = used
+        .map(|column| (column, rows.iter().map(|row| row[column].width()).max().unwrap_or(0)))
+        .collect();
     let line = |row: &[String; N]| {
-        let padded = widths.iter().map(|(column, width)| format!("{}{}", row[*column], " ".repeat(width + 2 - row[*column].width())));
+        let padded = widths.iter().map(|(column, width)| {
+            format!("{}{}", row[*column], " ".repeat(width + 2 - row[*column].width()))
+        });
         padded.collect::<String>().trim_end().to_owned()
     };
     write(&rows.iter().map(line).collect::<Vec<_>>().join("\n"))

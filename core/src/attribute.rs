@@ -36,6 +36,8 @@ pub const CRON: &str = "ferrycron";
 pub const RETRY: &str = "ferryretry";
 /// The one subscription that a replayed message is for.
 pub const REPLAY_FOR: &str = "ferryreplayfor";
+/// In memory, marks a command that has been handed to its receiver in another process.
+pub const HANDED_OVER: &str = "ferryhandedover";
 /// Unique to one replay, so that a broker does not drop it as a duplicate.
 pub const REPLAY: &str = "ferryreplay";
 /// On a broker's dead letter, the reason.

@@ -112,7 +112,10 @@ mod tests {
     fn reformatting_changes_only_the_layout() {
         let compact = r#"{"a":[1.0,18446744073709551617],"b \", {":{}}"#;
         let indented = reformat_json(compact, true).unwrap();
-        assert_eq!(indented, "{\n  \"a\": [\n    1.0,\n    18446744073709551617\n  ],\n  \"b \\\", {\": {}\n}");
+        assert_eq!(
+            indented,
+            "{\n  \"a\": [\n    1.0,\n    18446744073709551617\n  ],\n  \"b \\\", {\": {}\n}"
+        );
         assert_eq!(reformat_json(&indented, false).unwrap(), compact);
         assert_eq!(reformat_json("{", true), None);
     }

@@ -36,6 +36,13 @@ impl Message {
         self.attribute(attribute::COMMAND).is_some()
     }
 
+    /// Whether it is a command that must wait until its receiver exists.
+    #[doc(hidden)]
+    pub fn needs_receiver(&self) -> bool {
+        let exempt = [attribute::REPLAY_FOR, attribute::HANDED_OVER];
+        self.is_command() && exempt.iter().all(|name| self.attribute(name).is_none())
+    }
+
     /// The typed event, upgraded if it has an older version or a former name.
     pub fn decode<E: Event>(&self) -> Result<Envelope<E>, Error> {
         let (name, version) = (self.event_type(), self.version());

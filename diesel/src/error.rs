@@ -42,8 +42,11 @@ pub(crate) fn kind_of_state(state: &str) -> ErrorKind {
         ("3D000", _) => ErrorKind::Setup,
         // A standby after a failover, a frozen transaction that was ended, or a pooler's mix-up.
         ("25006" | "25P03" | "42P05", _) => ErrorKind::Unavailable,
-        (_, "22" | "23" | "25" | "3B" | "42" | "54" | "P0") => ErrorKind::Invalid,
-        _ => ErrorKind::Unavailable,
+        (_, "08" | "26" | "40" | "53" | "55" | "57" | "58" | "72" | "F0" | "XX") => {
+            ErrorKind::Unavailable
+        }
+        // A trigger can raise any state that it likes.
+        _ => ErrorKind::Invalid,
     }
 }
 

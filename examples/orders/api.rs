@@ -22,12 +22,15 @@ use diesel_async::{AsyncConnection, RunQueryDsl};
 use ferrybox::{BoxError, Origin, Outbox, Service};
 use shared::{OrderPlaced, Pool};
 
-diesel::table! {
-    customers (name) {
-        name -> Text,
-        orders -> Integer,
+mod schema {
+    diesel::table! {
+        customers (name) {
+            name -> Text,
+            orders -> Integer,
+        }
     }
 }
+use schema::customers;
 
 async fn place_order(pool: &Pool, outbox: &Outbox, customer: String) -> Result<i32, BoxError> {
     let mut conn = pool.get().await?;
@@ -47,7 +50,10 @@ async fn place_order(pool: &Pool, outbox: &Outbox, customer: String) -> Result<i
     .await
 }
 
-async fn order(State((pool, outbox)): State<(Pool, Outbox)>, Path(customer): Path<String>) -> (StatusCode, String) {
+async fn order(
+    State((pool, outbox)): State<(Pool, Outbox)>,
+    Path(customer): Path<String>,
+) -> (StatusCode, String) {
     match place_order(&pool, &outbox, customer).await {
         Ok(number) => (StatusCode::CREATED, format!("order {number}\n")),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
@@ -62,15 +68,21 @@ async fn with_origin(request: Request, next: Next) -> Response {
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let tables = "create table if not exists customers (name text primary key, orders integer not null)";
+    let tables =
+        "create table if not exists customers (name text primary key, orders integer not null)";
     let (pool, database, settings, transport) = shared::set_up(tables).await?;
     let outbox = Outbox::new("shop", &database);
-    let service = Service::builder("shop", transport).settings(settings).outbox(outbox.clone()).start()?;
+    let service =
+        Service::builder("shop", transport).settings(settings).outbox(outbox.clone()).start()?;
 
     let routes = Router::new().route("/customers/{customer}/orders", post(order));
     let app = routes.layer(middleware::from_fn(with_origin)).with_state((pool, outbox));
-    let listener = tokio::net::TcpListener::bind(std::env::var("LISTEN").as_deref().unwrap_or("127.0.0.1:3000")).await?;
+    let listener = tokio::net::TcpListener::bind(
+        std::env::var("LISTEN").as_deref().unwrap_or("127.0.0.1:3000"),
+    )
+    .await?;
     println!("listening on {}", listener.local_addr()?);
-    let serving = axum::serve(listener, app).with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) });
+    let serving = axum::serve(listener, app)
+        .with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) });
     Ok(service.run_until(serving.into_future()).await?)
 }

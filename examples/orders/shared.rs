@@ -19,7 +19,9 @@ pub(crate) struct OrderPlaced {
 
 /// Reads `DATABASE_URL`, `FERRYBOX_TRANSPORT` and any other `FERRYBOX_*` setting, and creates the
 /// service's own `tables`.
-pub(crate) async fn set_up(tables: &str) -> Result<(Pool, Database, Settings, Arc<dyn Transport>), BoxError> {
+pub(crate) async fn set_up(
+    tables: &str,
+) -> Result<(Pool, Database, Settings, Arc<dyn Transport>), BoxError> {
     tracing_subscriber::fmt().with_writer(std::io::stderr).init();
     let url = std::env::var("DATABASE_URL").map_err(|_| "set DATABASE_URL to a postgres:// URL")?;
     let pool = Pool::builder(AsyncDieselConnectionManager::new(url)).max_size(16).build()?;

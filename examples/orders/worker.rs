@@ -7,15 +7,21 @@ use diesel_async::{AsyncPgConnection, RunQueryDsl};
 use ferrybox::{BoxError, Envelope, HandlerError, Idempotent, Inbox, Service};
 use shared::OrderPlaced;
 
-diesel::table! {
-    shipments (id) {
-        id -> BigInt,
-        customer -> Text,
-        number -> Integer,
+mod schema {
+    diesel::table! {
+        shipments (id) {
+            id -> BigInt,
+            customer -> Text,
+            number -> Integer,
+        }
     }
 }
+use schema::shipments;
 
-async fn ship(order: Envelope<OrderPlaced>, conn: &mut AsyncPgConnection) -> Result<(), HandlerError> {
+async fn ship(
+    order: Envelope<OrderPlaced>,
+    conn: &mut AsyncPgConnection,
+) -> Result<(), HandlerError> {
     let shipment = (shipments::customer.eq(&order.customer), shipments::number.eq(order.number));
     diesel::insert_into(shipments::table).values(shipment).execute(conn).await?;
     tracing::info!(customer = order.customer, number = order.number, "shipped");

@@ -17,8 +17,9 @@ use crate::record::{Recorder, lock_queues_sql};
 const LONGEST_LOCK_WAIT: Duration = Duration::from_secs(5);
 /// The server's limits come this much after the handler's own time-out, which normally acts first.
 const MARGIN: Duration = Duration::from_secs(2);
-/// Once the handler is done, the transaction is ours, and gets our settings.
-const RESUME_ON_POSTGRES: &str = "set local enable_seqscan = off; set local jit = off; \
+/// Once the handler is done, the transaction is ours, and gets our role and settings.
+const RESUME_ON_POSTGRES: &str = "select set_config('role', current_setting('ferrybox.role'), true); \
+    set local enable_seqscan = off; set local jit = off; \
     set local lock_timeout = '5s'; set local statement_timeout = 0; \
     set local idle_in_transaction_session_timeout = '10s'";
 
@@ -45,7 +46,8 @@ impl HandlerTransaction {
                 format!(
                     "begin isolation level read committed; set local lock_timeout = {}; \
                      set local idle_in_transaction_session_timeout = {limit}; \
-                     set local statement_timeout = {limit}; {lock}; savepoint ferrybox",
+                     set local statement_timeout = {limit}; \
+                     select set_config('ferrybox.role', current_setting('role'), true); {lock}; savepoint ferrybox",
                     wait.as_millis().max(1)
                 )
             }
@@ -122,9 +124,11 @@ impl HandlerTransaction {
 
     async fn finish(&mut self, replies: Vec<Message>) -> Result<Remaining, Error> {
         let database = self.recorder.database.clone();
+        if self.stored.is_some() || !replies.is_empty() {
+            self.session.batch("commit", database.choose(RESUME_ON_POSTGRES, "")).await?;
+        }
         let remaining = match self.stored.clone() {
             Some(item) => {
-                self.session.batch("commit", database.choose(RESUME_ON_POSTGRES, "")).await?;
                 self.recorder
                     .write(&mut self.session, &item, &Record::Done { remember: false, replies })
                     .await?

@@ -16,11 +16,17 @@ pub(crate) struct Listener {
 
 impl Listener {
     /// `None` where notifications do not arrive: on SQLite, and behind a transaction pooler, which
-    /// accepts LISTEN and then forgets it. Only hearing our own notification tells.
-    pub(crate) async fn connect(database: &Database, wanted: bool) -> Result<Option<Self>, Error> {
+    /// accepts LISTEN and then forgets it. Also `None` if the server has no connection to spare.
+    pub(crate) async fn connect(database: &Database, wanted: bool) -> Option<Self> {
         if !wanted || database.dialect() != Dialect::Postgres {
-            return Ok(None);
+            return None;
         }
+        let failed = |error: &Error| tracing::warn!(%error, "cannot listen; polling instead");
+        Self::try_connect(database).await.inspect_err(failed).ok().flatten()
+    }
+
+    /// Only hearing our own notification tells whether they arrive.
+    async fn try_connect(database: &Database) -> Result<Option<Self>, Error> {
         let mut listener = Self { session: database.dedicated_session().await? };
         listener
             .session

@@ -29,21 +29,37 @@ pub struct Cluster {
 
 impl Cluster {
     pub async fn start(options: &Options) -> Result<Self, BoxError> {
-        let (on_postgres, broker) = (options.database == Store::Postgres, name_of(&options.transport));
+        let (on_postgres, broker) =
+            (options.database == Store::Postgres, name_of(&options.transport));
         let has_broker = options.transport != Broker::Memory;
         let database_proxy = if on_postgres { Some(Proxy::new().await) } else { None };
-        let broker_proxy = if has_broker && !options.cluster { Some(Proxy::new().await) } else { None };
-        let wanted: Vec<_> = [on_postgres.then_some("postgres"), has_broker.then_some(&*broker)].into_iter().flatten().collect();
+        let broker_proxy =
+            if has_broker && !options.cluster { Some(Proxy::new().await) } else { None };
+        let wanted: Vec<_> = [on_postgres.then_some("postgres"), has_broker.then_some(&*broker)]
+            .into_iter()
+            .flatten()
+            .collect();
         let setting = match &broker_proxy {
             Some(proxy) => ("ADVERTISED_PORT", proxy.port().to_string()),
             None => ("NODES", "3".to_owned()),
         };
         let servers = (!wanted.is_empty()).then(|| Private::start(&wanted, &[setting]));
-        let variable = |name: &str| servers.as_ref().map(|servers| servers.get(&name.to_uppercase()).to_owned()).unwrap_or_default();
-        let through = |proxy: &Option<Proxy>, url: String| proxy.as_ref().map(|proxy| proxy.front(&url)).unwrap_or(url);
+        let variable = |name: &str| {
+            servers
+                .as_ref()
+                .map(|servers| servers.get(&name.to_uppercase()).to_owned())
+                .unwrap_or_default()
+        };
+        let through = |proxy: &Option<Proxy>, url: String| {
+            proxy.as_ref().map(|proxy| proxy.front(&url)).unwrap_or(url)
+        };
 
         let directory = tempfile::tempdir()?;
-        let url = if on_postgres { variable("postgres_url") } else { directory.path().join("ledger.sqlite").display().to_string() };
+        let url = if on_postgres {
+            variable("postgres_url")
+        } else {
+            directory.path().join("ledger.sqlite").display().to_string()
+        };
         let database = Database::new(&url)?;
         database.migrate().await?;
         ledger::create(&database).await?;
@@ -52,19 +68,41 @@ impl Cluster {
         let transport = match options.transport {
             Broker::Memory => "memory:".to_owned(),
             Broker::Amqp => with_option(&variable("amqp_url"), "heartbeat=2"),
-            Broker::Kafka => with_option(&variable("kafka_url"), "session.timeout.ms=3000&heartbeat.interval.ms=500"),
+            Broker::Kafka => with_option(
+                &variable("kafka_url"),
+                "session.timeout.ms=3000&heartbeat.interval.ms=500",
+            ),
             Broker::Nats => with_option(&variable("nats_url"), "ack_wait=3&shards=4"),
         };
         let (program, transport) = (std::env::current_exe()?, through(&broker_proxy, transport));
         let command = Box::new(move |role| {
             let mut command = Command::new(&program);
             command.args(std::env::args_os().skip(1)).args(["--role", &name_of(&role)]);
-            command.env("CHAOS_DATABASE", &url).env("CHAOS_TRANSPORT", &transport).stdin(Stdio::piped()).stdout(Stdio::piped());
+            command
+                .env("CHAOS_DATABASE", &url)
+                .env("CHAOS_TRANSPORT", &transport)
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped());
             command
         });
-        let mut cluster = Self { nodes: Vec::new(), database, database_proxy, broker_proxy, servers, command, _directory: directory };
+        let mut cluster = Self {
+            nodes: Vec::new(),
+            database,
+            database_proxy,
+            broker_proxy,
+            servers,
+            command,
+            _directory: directory,
+        };
         // What is sent before a subscription exists is unrouted, so the consumers come first.
-        for role in [Role::Consumer, Role::Consumer, Role::Relay, Role::Relay, Role::Producer, Role::Producer] {
+        for role in [
+            Role::Consumer,
+            Role::Consumer,
+            Role::Relay,
+            Role::Relay,
+            Role::Producer,
+            Role::Producer,
+        ] {
             let mut node = cluster.spawn(role);
             if role == Role::Consumer && node.process.line() != "ready" {
                 return Err("a consumer did not start".into());
@@ -104,14 +142,27 @@ impl Cluster {
             Broker::Kafka => {
                 use rdkafka::consumer::{BaseConsumer, Consumer};
                 let addresses = servers.get("KAFKA_URL").trim_start_matches("kafka://");
-                let client: BaseConsumer = rdkafka::ClientConfig::new().set("bootstrap.servers", addresses).create().ok()?;
-                let metadata = client.fetch_metadata(Some("ferrybox.events"), Duration::from_secs(10)).ok()?;
+                let client: BaseConsumer = rdkafka::ClientConfig::new()
+                    .set("bootstrap.servers", addresses)
+                    .create()
+                    .ok()?;
+                let metadata =
+                    client.fetch_metadata(Some("ferrybox.events"), Duration::from_secs(10)).ok()?;
                 fastrand::choice(metadata.topics().first()?.partitions())?.leader().to_string()
             }
             _ => {
-                let client = async_nats::connect(servers.get("NATS_URL").split(',').next()?).await.ok()?;
-                let stream = async_nats::jetstream::new(client).get_stream("FERRYBOX").await.ok()?;
-                stream.cached_info().cluster.as_ref()?.leader.as_ref()?.trim_start_matches("node-").to_owned()
+                let client =
+                    async_nats::connect(servers.get("NATS_URL").split(',').next()?).await.ok()?;
+                let stream =
+                    async_nats::jetstream::new(client).get_stream("FERRYBOX").await.ok()?;
+                stream
+                    .cached_info()
+                    .cluster
+                    .as_ref()?
+                    .leader
+                    .as_ref()?
+                    .trim_start_matches("node-")
+                    .to_owned()
             }
         };
         Some(format!("{broker}.{number}"))

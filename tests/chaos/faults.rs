@@ -31,7 +31,8 @@ enum Fault {
 /// Each fault that this run can have, as often as its weight says.
 fn deck(options: &Options) -> Vec<Fault> {
     let server = usize::from(options.database == Store::Postgres);
-    let (broker, proxy) = (usize::from(options.transport != Broker::Memory), usize::from(!options.cluster));
+    let (broker, proxy) =
+        (usize::from(options.transport != Broker::Memory), usize::from(!options.cluster));
     let weights = [
         (Fault::Kill, 20),
         (Fault::Freeze, 7),
@@ -47,9 +48,12 @@ fn deck(options: &Options) -> Vec<Fault> {
 
 pub async fn run(options: &Options) -> Result<bool, BoxError> {
     let mut cluster = Cluster::start(options).await?;
-    let (mut random, mut counts) = (fastrand::Rng::with_seed(options.seed), BTreeMap::<Fault, usize>::new());
+    let (mut random, mut counts) =
+        (fastrand::Rng::with_seed(options.seed), BTreeMap::<Fault, usize>::new());
     let (started, mut cards) = (Instant::now(), Vec::new());
-    while started.elapsed().as_secs() < options.seconds || counts.values().sum::<usize>() < options.faults {
+    while started.elapsed().as_secs() < options.seconds
+        || counts.values().sum::<usize>() < options.faults
+    {
         cluster.wait(Duration::from_millis(random.u64(100..1000))).await?;
         if cards.is_empty() {
             cards = deck(options);
@@ -63,13 +67,18 @@ pub async fn run(options: &Options) -> Result<bool, BoxError> {
     println!("{counts:?}");
 
     cluster.nodes.retain(|node| node.role != Role::Producer);
-    cluster.nodes.iter_mut().for_each(|node| node.frozen_until = node.frozen_until.map(|_| Instant::now()));
+    cluster
+        .nodes
+        .iter_mut()
+        .for_each(|node| node.frozen_until = node.frozen_until.map(|_| Instant::now()));
     let (healed, mut progress) = (Instant::now(), (0, Instant::now()));
     let drained = loop {
         cluster.wait(Duration::from_millis(250)).await?;
         match Verdict::read(&cluster.database).await {
             Ok(verdict) if verdict.lost == 0 => break true,
-            Ok(verdict) if verdict.applied > progress.0 => progress = (verdict.applied, Instant::now()),
+            Ok(verdict) if verdict.applied > progress.0 => {
+                progress = (verdict.applied, Instant::now())
+            }
             _ if progress.1.elapsed() > STALL_LIMIT => break false,
             _ => {}
         }
@@ -85,8 +94,14 @@ pub async fn run(options: &Options) -> Result<bool, BoxError> {
 }
 
 /// Says whether the fault could be caused.
-async fn cause(fault: Fault, cluster: &mut Cluster, random: &mut fastrand::Rng, options: &Options) -> Result<bool, BoxError> {
-    let (index, lasting) = (random.usize(..cluster.nodes.len()), LEASE.mul_f64(0.1 + 2.0 * random.f64().powi(2)));
+async fn cause(
+    fault: Fault,
+    cluster: &mut Cluster,
+    random: &mut fastrand::Rng,
+    options: &Options,
+) -> Result<bool, BoxError> {
+    let (index, lasting) =
+        (random.usize(..cluster.nodes.len()), LEASE.mul_f64(0.1 + 2.0 * random.f64().powi(2)));
     match fault {
         Fault::Kill => {
             let role = cluster.nodes.remove(index).role;
@@ -97,7 +112,11 @@ async fn cause(fault: Fault, cluster: &mut Cluster, random: &mut fastrand::Rng, 
             cluster.nodes[index].frozen_until = Some(Instant::now() + LEASE.mul_f64(1.5) + lasting);
         }
         Fault::RestartDatabase | Fault::RestartBroker => {
-            let process = if fault == Fault::RestartDatabase { Some("postgres".to_owned()) } else { cluster.broker_leader(options).await };
+            let process = if fault == Fault::RestartDatabase {
+                Some("postgres".to_owned())
+            } else {
+                cluster.broker_leader(options).await
+            };
             let Some(process) = process else { return Ok(false) };
             cluster.servers.iter().for_each(|servers| servers.crash(&process));
             // In a cluster, the others get the time to go on without it.
@@ -107,9 +126,18 @@ async fn cause(fault: Fault, cluster: &mut Cluster, random: &mut fastrand::Rng, 
         Fault::CutDatabase | Fault::StallDatabase | Fault::CutBroker | Fault::StallBroker => {
             let set = |cluster: &Cluster, mode| {
                 let of_database = matches!(fault, Fault::CutDatabase | Fault::StallDatabase);
-                if of_database { &cluster.database_proxy } else { &cluster.broker_proxy }.iter().for_each(|proxy| proxy.set(mode));
+                if of_database { &cluster.database_proxy } else { &cluster.broker_proxy }
+                    .iter()
+                    .for_each(|proxy| proxy.set(mode));
             };
-            set(cluster, if matches!(fault, Fault::CutDatabase | Fault::CutBroker) { Mode::Cut } else { Mode::Stall });
+            set(
+                cluster,
+                if matches!(fault, Fault::CutDatabase | Fault::CutBroker) {
+                    Mode::Cut
+                } else {
+                    Mode::Stall
+                },
+            );
             cluster.wait(lasting).await?;
             set(cluster, Mode::Pass);
         }

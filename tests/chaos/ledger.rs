@@ -13,9 +13,13 @@ pub async fn create(database: &Database) -> Result<(), Error> {
     for table in [
         "counters (key text primary key, number bigint not null)".to_owned(),
         "committed (kind text not null, key text not null, number bigint not null)".to_owned(),
-        format!("applied (position {serial} primary key, kind text not null, key text not null, number bigint not null)"),
+        format!(
+            "applied (position {serial} primary key, kind text not null, key text not null, number bigint not null)"
+        ),
     ] {
-        database.query::<()>(database.sql("create the ledger", format!("create table {table}"))).await?;
+        database
+            .query::<()>(database.sql("create the ledger", format!("create table {table}")))
+            .await?;
     }
     Ok(())
 }
@@ -41,10 +45,15 @@ impl Verdict {
     }
 
     fn of(committed: Vec<Line>, applied: Vec<Line>) -> Self {
-        let is_followed = |(kind, _, number): &&Line| kind == "entry" && number % FOLLOWED_EVERY == 0;
-        let follow_ups = committed.iter().filter(is_followed).map(|(_, key, number)| ("follow-up".to_owned(), key.clone(), *number));
+        let is_followed =
+            |(kind, _, number): &&Line| kind == "entry" && number % FOLLOWED_EVERY == 0;
+        let follow_ups = committed
+            .iter()
+            .filter(is_followed)
+            .map(|(_, key, number)| ("follow-up".to_owned(), key.clone(), *number));
         let expected: HashSet<Line> = follow_ups.chain(committed.iter().cloned()).collect();
-        let mut verdict = Self { committed: expected.len(), applied: applied.len(), ..Self::default() };
+        let mut verdict =
+            Self { committed: expected.len(), applied: applied.len(), ..Self::default() };
         let (mut seen, mut highest) = (HashSet::new(), HashMap::new());
         for line @ (kind, key, number) in &applied {
             if !expected.contains(line) {
@@ -69,6 +78,9 @@ impl Verdict {
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { committed, applied, lost, repeated, reordered, phantom } = self;
-        write!(f, "committed={committed} applied={applied} lost={lost} repeated={repeated} reordered={reordered} phantom={phantom}")
+        write!(
+            f,
+            "committed={committed} applied={applied} lost={lost} repeated={repeated} reordered={reordered} phantom={phantom}"
+        )
     }
 }

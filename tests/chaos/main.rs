@@ -78,7 +78,12 @@ async fn main() -> Result<ExitCode, ferrybox::BoxError> {
     if options.cluster && !matches!(options.transport, Broker::Kafka | Broker::Nats) {
         return Err("--cluster needs --transport kafka or --transport nats".into());
     }
-    println!("transport={} database={} seed={}", name_of(&options.transport), name_of(&options.database), options.seed);
+    println!(
+        "transport={} database={} seed={}",
+        name_of(&options.transport),
+        name_of(&options.database),
+        options.seed
+    );
     // Returning, unlike dying of the signal, stops the servers and the nodes.
     let mut terminated = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
     tokio::select! {

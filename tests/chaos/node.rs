@@ -5,8 +5,8 @@ use std::time::Duration;
 use diesel::sql_types::BigInt;
 use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection};
 use ferrybox::{
-    BoxError, Context, Database, Envelope, Event, HandlerError, Idempotent, Inbox, Outbox, RetryPolicy, Service, ServiceBuilder, Settings, State,
-    Subscription,
+    BoxError, Context, Database, Envelope, Event, HandlerError, Idempotent, Inbox, Outbox,
+    RetryPolicy, Service, ServiceBuilder, Settings, State, Subscription,
 };
 use serde::{Deserialize, Serialize};
 
@@ -133,12 +133,21 @@ pub async fn run(role: Role, options: &Options) -> Result<(), BoxError> {
         let _ = std::io::stdin().read_line(&mut String::new());
         std::process::exit(1);
     });
-    tracing_subscriber::fmt().with_env_filter(tracing_subscriber::EnvFilter::from_default_env()).with_writer(std::io::stderr).init();
+    tracing_subscriber::fmt()
+        .with_env_filter(std::env::var("RUST_LOG").unwrap_or_else(|_| "ferrybox=error".to_owned()))
+        .with_writer(std::io::stderr)
+        .init();
     let (url, transport) = (std::env::var("CHAOS_DATABASE")?, std::env::var("CHAOS_TRANSPORT")?);
     let (database, on_postgres) = (Database::new(&url)?, options.database == Store::Postgres);
     let outbox = Outbox::new("ledger", &database);
     if role == Role::Producer {
-        let writer = async |_| if on_postgres { postgres::produce(&url, &outbox).await } else { sqlite::produce(&url, &outbox).await };
+        let writer = async |_| {
+            if on_postgres {
+                postgres::produce(&url, &outbox).await
+            } else {
+                sqlite::produce(&url, &outbox).await
+            }
+        };
         futures_util::future::join_all((0..WRITERS).map(writer)).await;
         return Ok(());
     }
@@ -148,13 +157,18 @@ pub async fn run(role: Role, options: &Options) -> Result<(), BoxError> {
     // Nothing may die here: a dead letter is a gap in the ledger. Every crash is the checker's doing.
     settings.handlers.retry = RetryPolicy::waits([Duration::from_millis(30)]).attempts(1000);
     (settings.handlers.crash_limit, settings.handlers.timeout) = (1000, Duration::from_secs(3));
-    let mut builder = Service::builder("ledger", ferrybox::transport_from_url(&transport)?).settings(settings);
+    let mut builder =
+        Service::builder("ledger", ferrybox::transport_from_url(&transport)?).settings(settings);
     if role == Role::Relay || options.transport == Broker::Memory {
         builder = builder.outbox(outbox.clone());
     }
     if role == Role::Consumer {
         builder = builder.inbox(Inbox::new(&database)).state(outbox).state(url);
-        builder = if on_postgres { postgres::subscribe(builder, options.without) } else { sqlite::subscribe(builder, options.without) };
+        builder = if on_postgres {
+            postgres::subscribe(builder, options.without)
+        } else {
+            sqlite::subscribe(builder, options.without)
+        };
     }
     Ok(builder.on_started(|| println!("ready")).run_until(std::future::pending::<()>()).await?)
 }

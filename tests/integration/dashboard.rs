@@ -12,11 +12,30 @@ use crate::scripted::Scripted;
 use crate::sqlite::store::{World, start};
 
 const READS: [&str; 16] = [
-    "", "/", "/assets/app.js", "/api/dashboard", "/api/status", "/api/history", "/api/actions", "/api/messages?state=dead",
-    "/api/messages/00000000-0000-0000-0000-000000000000", "/api/count?state=dead", "/api/dead-groups", "/api/subscriptions",
-    "/api/subscriptions/x/dead", "/api/schedules", "/api/cron?expression=@daily", "/nothing",
+    "",
+    "/",
+    "/assets/app.js",
+    "/api/dashboard",
+    "/api/status",
+    "/api/history",
+    "/api/actions",
+    "/api/messages?state=dead",
+    "/api/messages/00000000-0000-0000-0000-000000000000",
+    "/api/count?state=dead",
+    "/api/dead-groups",
+    "/api/subscriptions",
+    "/api/subscriptions/x/dead",
+    "/api/schedules",
+    "/api/cron?expression=@daily",
+    "/nothing",
 ];
-const ACTIONS: [&str; 5] = ["/api/messages", "/api/subscriptions/x", "/api/subscriptions/x/dead", "/api/schedules/x", "/api/freeze"];
+const ACTIONS: [&str; 5] = [
+    "/api/messages",
+    "/api/subscriptions/x",
+    "/api/subscriptions/x/dead",
+    "/api/schedules/x",
+    "/api/freeze",
+];
 const JSON: &str = "content-type: application/json";
 
 pub async fn serve(app: Router) -> String {
@@ -38,14 +57,29 @@ async fn status(address: &str, request: &str, headers: &[&str]) -> u16 {
 async fn every_route_is_refused_without_credentials() {
     let world = World::new().await;
     let new = || Dashboard::new(world.admin.clone());
-    for dashboard in [new(), new().token(""), new().token("secret"), new().authorizer(|_| async { None })] {
+    for dashboard in
+        [new(), new().token(""), new().token("secret"), new().authorizer(|_| async { None })]
+    {
         let address = mount(dashboard).await;
-        let requests = READS.map(|path| format!("GET /ops{path}")).into_iter().chain(ACTIONS.map(|path| format!("POST /ops{path}")));
-        for request in requests.chain(["GET /ops?token=".to_owned(), "POST /ops/api/freeze?token=secret".to_owned()]) {
-            for credentials in ["x: y", "authorization: Bearer ", "authorization: Bearer secreT", "cookie: ferrybox=secret"] {
+        let requests = READS
+            .map(|path| format!("GET /ops{path}"))
+            .into_iter()
+            .chain(ACTIONS.map(|path| format!("POST /ops{path}")));
+        for request in requests
+            .chain(["GET /ops?token=".to_owned(), "POST /ops/api/freeze?token=secret".to_owned()])
+        {
+            for credentials in [
+                "x: y",
+                "authorization: Bearer ",
+                "authorization: Bearer secreT",
+                "cookie: ferrybox=secret",
+            ] {
                 // axum answers a trailing slash itself, before any route of ours.
                 let allowed: &[u16] = if request == "GET /ops/" { &[401, 404] } else { &[401] };
-                assert!(allowed.contains(&status(&address, &request, &[JSON, credentials]).await), "{request} with {credentials}");
+                assert!(
+                    allowed.contains(&status(&address, &request, &[JSON, credentials]).await),
+                    "{request} with {credentials}"
+                );
             }
         }
     }
@@ -56,22 +90,36 @@ async fn every_route_is_refused_without_credentials() {
 async fn actions_need_a_json_post_from_the_same_site_and_a_dashboard_that_is_not_read_only() {
     let world = World::new().await;
     let named = Dashboard::new(world.admin.clone()).authorizer(|request| {
-        std::future::ready(request.headers.get("x-user").and_then(|name| name.to_str().ok()).map(str::to_owned))
+        std::future::ready(
+            request.headers.get("x-user").and_then(|name| name.to_str().ok()).map(str::to_owned),
+        )
     });
     let (address, read_only) = (mount(named.clone()).await, mount(named.read_only()).await);
     let (freeze, user) = ("POST /ops/api/freeze", "x-user: on-call");
     assert_eq!(status(&address, "GET /ops/api/freeze", &[user]).await, 405);
     assert_eq!(status(&address, freeze, &[user, "content-type: text/plain"]).await, 415);
     assert_eq!(status(&address, freeze, &[user, JSON, "sec-fetch-site: same-site"]).await, 403);
-    assert_eq!(status(&address, freeze, &[user, JSON, "origin: http://elsewhere.example"]).await, 403);
+    assert_eq!(
+        status(&address, freeze, &[user, JSON, "origin: http://elsewhere.example"]).await,
+        403
+    );
     assert_eq!(status(&read_only, freeze, &[user, JSON]).await, 403);
     assert_eq!(status(&read_only, "GET /ops/api/status", &[user]).await, 200);
-    assert_eq!(status(&address, "GET /ops/api/messages?state=dead&tennant=acme&limit=5", &[user]).await, 400);
+    assert_eq!(
+        status(&address, "GET /ops/api/messages?state=dead&tennant=acme&limit=5", &[user]).await,
+        400
+    );
     assert!(!world.admin.status().await.unwrap().frozen);
-    assert_eq!(status(&address, freeze, &[user, JSON, &format!("origin: http://{address}")]).await, 200);
+    assert_eq!(
+        status(&address, freeze, &[user, JSON, &format!("origin: http://{address}")]).await,
+        200
+    );
     assert_eq!(world.admin.actions(1).await.unwrap()[0].actor, "on-call");
     let page = http(&address, "GET /ops", &[user], "").await.unwrap();
-    assert!(page.contains("content-security-policy: default-src 'none'; script-src 'self'") && page.contains("./ops/assets/app.js"));
+    assert!(
+        page.contains("content-security-policy: default-src 'none'; script-src 'self'")
+            && page.contains("./ops/assets/app.js")
+    );
 }
 
 #[tokio::test]
@@ -103,17 +151,36 @@ pub fn catalog() -> String {
     #[event(name = "shop.größe/ask", reply = Step)]
     struct Ask;
     let answer = async |_: Envelope<Ask>| Ok::<_, HandlerError>(crate::step(0, 0));
-    let subscriptions = [Subscription::new("answer").on(answer), Subscription::new("audit").on(async |_: Message| Ok(())).pattern("shop.*")];
-    let catalog = Catalog::new("shop", "1.0").publishes::<Placed>().schema::<Placed>().requests::<Ask>().subscribes(&subscriptions);
-    catalog.example(Placed { card: "4111".into(), price: Money { cents: 5 }, parent: None }).unwrap().to_asyncapi()
+    let subscriptions = [
+        Subscription::new("answer").on(answer),
+        Subscription::new("audit").on(async |_: Message| Ok(())).pattern("shop.*"),
+    ];
+    let catalog = Catalog::new("shop", "1.0")
+        .publishes::<Placed>()
+        .schema::<Placed>()
+        .requests::<Ask>()
+        .subscribes(&subscriptions);
+    catalog
+        .example(Placed { card: "4111".into(), price: Money { cents: 5 }, parent: None })
+        .unwrap()
+        .to_asyncapi()
 }
 
 #[test]
 fn the_catalog_has_schemas_replies_and_masked_examples() {
     let document: serde_json::Value = serde_json::from_str(&catalog()).unwrap();
-    assert_eq!(document["components"]["messages"]["shop.placed"]["examples"][0]["payload"]["card"], "***");
-    let price = document["components"]["schemas"]["shop.placed"]["properties"]["price"]["$ref"].as_str().unwrap();
+    assert_eq!(
+        document["components"]["messages"]["shop.placed"]["examples"][0]["payload"]["card"],
+        "***"
+    );
+    let price = document["components"]["schemas"]["shop.placed"]["properties"]["price"]["$ref"]
+        .as_str()
+        .unwrap();
     assert_eq!(document.pointer(&price[1..]).unwrap()["required"][0], "cents");
-    let replies = document["operations"].as_object().unwrap().values().filter(|one| one["reply"]["channel"]["$ref"] == "#/channels/test.step");
+    let replies = document["operations"]
+        .as_object()
+        .unwrap()
+        .values()
+        .filter(|one| one["reply"]["channel"]["$ref"] == "#/channels/test.step");
     assert_eq!(replies.count(), 2);
 }

@@ -4,7 +4,11 @@ use std::process::Command;
 
 /// Runs it, and returns whether it passed and its last line.
 fn chaos(arguments: &str) -> (bool, String) {
-    let output = Command::new(env!("CARGO_BIN_EXE_chaos")).args(["--seconds", "15", "--seed", "1"]).args(arguments.split(' ')).output().unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_chaos"))
+        .args(["--seconds", "15", "--seed", "1"])
+        .args(arguments.split(' '))
+        .output()
+        .unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);
     println!("{printed}{}", String::from_utf8_lossy(&output.stderr));
     (output.status.success(), printed.lines().last().unwrap_or_default().to_owned())
@@ -37,5 +41,7 @@ fn a_consumer_without_idempotent_is_caught_repeating() {
 #[test]
 fn a_consumer_that_opts_out_of_order_is_caught_reordering() {
     let (passed, last_line) = chaos("--without order");
-    assert!(!passed && last_line.contains(" lost=0 repeated=0 ") && !last_line.contains("reordered=0"));
+    assert!(
+        !passed && last_line.contains(" lost=0 repeated=0 ") && !last_line.contains("reordered=0")
+    );
 }

@@ -13,7 +13,9 @@ use parking_lot::Mutex;
 use crate::ms;
 
 pub fn example(name: &str) -> Command {
-    let mut command = Command::new(PathBuf::from(env!("CARGO_BIN_EXE_chaos")).with_file_name("examples").join(name));
+    let mut command = Command::new(
+        PathBuf::from(env!("CARGO_BIN_EXE_chaos")).with_file_name("examples").join(name),
+    );
     command.env("LISTEN", "127.0.0.1:0").stdout(Stdio::piped());
     command
 }
@@ -51,21 +53,37 @@ fn reminders_cancels_one_and_runs_the_report() {
 
 #[test]
 fn reserve_slot_compensates_for_a_time_out() {
-    let expected = ["booking 1 has 09:00", "booking 2 was refused: 09:00 is taken", "booking 3 timed out, and compensates", "released the slot of booking 3"];
+    let expected = [
+        "booking 1 has 09:00",
+        "booking 2 was refused: 09:00 is taken",
+        "booking 3 timed out, and compensates",
+        "released the slot of booking 3",
+    ];
     assert_eq!(output_of("reserve_slot"), expected);
 }
 
 /// Kills the axum service and its worker in turn, under load.
 pub async fn the_shop_survives_sigkill(transport: &str) {
     let (server, name) = (shared("POSTGRES_URL"), unique());
-    AsyncPgConnection::establish(&server).await.unwrap().batch_execute(&format!("create database {name}")).await.unwrap();
+    AsyncPgConnection::establish(&server)
+        .await
+        .unwrap()
+        .batch_execute(&format!("create database {name}"))
+        .await
+        .unwrap();
     let (base, options) = server.split_once('?').unwrap_or((&server, ""));
     let url = format!("{}/{name}?{options}", base.rsplit_once('/').unwrap().0);
     let address = Arc::new(Mutex::new(String::new()));
     let start = |program: &str| {
         let mut command = example(program);
-        command.env("DATABASE_URL", &url).env("FERRYBOX_TRANSPORT", transport).env("FERRYBOX_LEASE", "1s").env("FERRYBOX_POLL", "100ms");
-        let mut process = Process::spawn(command.env("FERRYBOX_HANDLERS_CRASH_LIMIT", "100").stderr(Stdio::null()));
+        command
+            .env("DATABASE_URL", &url)
+            .env("FERRYBOX_TRANSPORT", transport)
+            .env("FERRYBOX_LEASE", "1s")
+            .env("FERRYBOX_POLL", "100ms");
+        let mut process = Process::spawn(
+            command.env("FERRYBOX_HANDLERS_CRASH_LIMIT", "100").stderr(Stdio::null()),
+        );
         let line = process.line();
         match line.strip_prefix("listening on ") {
             Some(listening) => listening.clone_into(&mut address.lock()),
@@ -79,7 +97,10 @@ pub async fn the_shop_survives_sigkill(transport: &str) {
     for address in std::iter::repeat_n(address.clone(), 4) {
         load.spawn(async move {
             loop {
-                let (address, request) = (address.lock().clone(), format!("POST /customers/{}/orders", fastrand::u8(..10)));
+                let (address, request) = (
+                    address.lock().clone(),
+                    format!("POST /customers/{}/orders", fastrand::u8(..10)),
+                );
                 let _ = http(&address, &request, &[], "").await;
                 tokio::time::sleep(ms(30)).await;
             }
@@ -89,7 +110,10 @@ pub async fn the_shop_survives_sigkill(transport: &str) {
     let number = async |sql| database.query::<i64>(database.sql("test", sql)).await.unwrap()[0];
     for round in 0..8 {
         let before = number("select count(*) from shipments").await;
-        eventually("orders are being shipped", async || number("select count(*) from shipments").await > before + 10).await;
+        eventually("orders are being shipped", async || {
+            number("select count(*) from shipments").await > before + 10
+        })
+        .await;
         running.remove(round % 2);
         running.insert(round % 2, start(programs[round % 2]));
     }
@@ -115,15 +139,26 @@ fn node_script(script: &str) -> Command {
 
 #[test]
 fn the_official_parser_accepts_the_catalog() {
-    let mut parser = Process::spawn(node_script("asyncapi.cjs").stdin(Stdio::piped()).stdout(Stdio::piped()));
-    std::io::Write::write_all(&mut parser.0.stdin.take().unwrap(), crate::dashboard::catalog().as_bytes()).unwrap();
-    assert_eq!(parser.line(), "valid, with 4 operations; shop.placed has the fields card,parent,price");
+    let mut parser =
+        Process::spawn(node_script("asyncapi.cjs").stdin(Stdio::piped()).stdout(Stdio::piped()));
+    std::io::Write::write_all(
+        &mut parser.0.stdin.take().unwrap(),
+        crate::dashboard::catalog().as_bytes(),
+    )
+    .unwrap();
+    assert_eq!(
+        parser.line(),
+        "valid, with 4 operations; shop.placed has the fields card,parent,price"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_browser_clicks_through_every_action() {
     use ferrybox::admin::{Dashboard, State};
-    use ferrybox::{Envelope, EventBus, HandlerError, Idempotent, InMemory, Message, RetryPolicy, Schedule, Service, Subscription};
+    use ferrybox::{
+        Envelope, EventBus, HandlerError, Idempotent, InMemory, Message, RetryPolicy, Schedule,
+        Service, Subscription,
+    };
 
     use crate::sqlite::store::{World, start};
 
@@ -137,32 +172,70 @@ async fn a_browser_clicks_through_every_action() {
         _ => Err(HandlerError::permanent(format!("{}{MARKUP}", message.event_type()))),
     };
     let hourly = RetryPolicy::linear(ms(3_600_000));
-    let picky_one = Subscription::new("picky").on(Idempotent::new(picky.clone())).pattern("shop.*").retry(hourly);
-    start(world.service(InMemory::new()).subscribe("gone", async |_: Envelope<crate::Step>| Ok(()))).await.shutdown().await.unwrap();
+    let picky_one = Subscription::new("picky")
+        .on(Idempotent::new(picky.clone()))
+        .pattern("shop.*")
+        .retry(hourly);
+    start(
+        world.service(InMemory::new()).subscribe("gone", async |_: Envelope<crate::Step>| Ok(())),
+    )
+    .await
+    .shutdown()
+    .await
+    .unwrap();
     let yearly = Schedule::new("yearly", "0 0 1 1 *", Message::raw("shop.tick", "{}"));
-    let _service = start(world.service(InMemory::new()).subscription(picky_one).schedule(yearly)).await;
-    let payload = format!(r#"{{"big":18446744073709551615,"odd":9007199254740993,"text":"{MARKUP}"}}"#);
-    let message = |event_type: &str, key: &str| Message::raw(event_type, payload.clone()).with_key(key).with_tenant("acme").with_header("note", MARKUP);
+    let _service =
+        start(world.service(InMemory::new()).subscription(picky_one).schedule(yearly)).await;
+    let payload =
+        format!(r#"{{"big":18446744073709551615,"odd":9007199254740993,"text":"{MARKUP}"}}"#);
+    let message = |event_type: &str, key: &str| {
+        Message::raw(event_type, payload.clone())
+            .with_key(key)
+            .with_tenant("acme")
+            .with_header("note", MARKUP)
+    };
     let stuck = ["a", "a", "b", "c"].map(|key| message("shop.stuck", key));
-    let dead = ["shop.one", "shop.two", "shop.two", "shop.three", "shop.<i>", "other.unrouted"].map(|event_type| message(event_type, MARKUP));
+    let dead = ["shop.one", "shop.two", "shop.two", "shop.three", "shop.<i>", "other.unrouted"]
+        .map(|event_type| message(event_type, MARKUP));
     world.publish(stuck.into_iter().chain(dead)).await;
     let delayed = ["x", "y"].map(|key| (ms(3_600_000), message("shop.later", key)));
-    world.connect().await.transaction(async |conn| world.outbox.publish_all_later(conn, delayed).await).await.unwrap();
-    eventually("all have settled", async || world.rows("outbox").await == 0 && world.list(State::Waiting).await.len() == 4).await;
+    world
+        .connect()
+        .await
+        .transaction(async |conn| world.outbox.publish_all_later(conn, delayed).await)
+        .await
+        .unwrap();
+    eventually("all have settled", async || {
+        world.rows("outbox").await == 0 && world.list(State::Waiting).await.len() == 4
+    })
+    .await;
     world.dead_reach(5).await;
 
     let nats = ferrybox::transport_from_url(&crate::brokers::fresh_url("nats")).unwrap();
-    let bare = start(Service::builder("bare", nats.clone()).subscription(Subscription::new("bare").on(picky).pattern("shop.*"))).await;
+    let bare = start(
+        Service::builder("bare", nats.clone())
+            .subscription(Subscription::new("bare").on(picky).pattern("shop.*")),
+    )
+    .await;
     bare.bus().publish(message("shop.buried", "k")).await.unwrap();
-    eventually("it is buried", async || nats.dead_letters("bare", 1).await.unwrap().len() == 1).await;
+    eventually("it is buried", async || nats.dead_letters("bare", 1).await.unwrap().len() == 1)
+        .await;
     is_fixed.store(true, std::sync::atomic::Ordering::SeqCst);
 
     let dashboard = Dashboard::new(world.admin.clone().with_transport(nats)).token("secret");
-    let app = axum::Router::new().nest("/ops/ferrybox", dashboard.clone().router()).nest("/view", dashboard.read_only().router());
+    let app = axum::Router::new()
+        .nest("/ops/ferrybox", dashboard.clone().router())
+        .nest("/view", dashboard.read_only().router());
     let address = crate::dashboard::serve(app).await;
     let mut browser = node_script("dashboard.cjs");
-    let output = browser.args([&shared("BROWSER"), &format!("http://{address}"), MARKUP]).output().unwrap();
-    assert!(output.status.success(), "{}{}", String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    let output =
+        browser.args([&shared("BROWSER"), &format!("http://{address}"), MARKUP]).output().unwrap();
+    assert!(
+        output.status.success(),
+        "{}{}",
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr)
+    );
     assert_eq!(world.admin.actions(100).await.unwrap().len(), 20);
 }
 
@@ -170,9 +243,18 @@ async fn a_browser_clicks_through_every_action() {
 async fn the_dashboard_example_has_failures_to_replay() {
     let mut shop = Process::spawn(&mut example("dashboard"));
     let link = shop.line();
-    let (address, token) = link.trim_start_matches("http://").split_once("/ferrybox?token=").unwrap();
-    let get = async |path: &str| http(address, &format!("GET {path}"), &[&format!("authorization: Bearer {token}")], "").await.unwrap();
-    eventually("a key is stuck", async || get("/ferrybox/api/status").await.contains("API key")).await;
-    eventually("an order is dead", async || get("/ferrybox/api/dead-groups").await.contains("no delivery address")).await;
+    let (address, token) =
+        link.trim_start_matches("http://").split_once("/ferrybox?token=").unwrap();
+    let get = async |path: &str| {
+        http(address, &format!("GET {path}"), &[&format!("authorization: Bearer {token}")], "")
+            .await
+            .unwrap()
+    };
+    eventually("a key is stuck", async || get("/ferrybox/api/status").await.contains("API key"))
+        .await;
+    eventually("an order is dead", async || {
+        get("/ferrybox/api/dead-groups").await.contains("no delivery address")
+    })
+    .await;
     assert!(get("/readyz").await.starts_with("HTTP/1.0 200"));
 }

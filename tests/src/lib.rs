@@ -45,12 +45,19 @@ pub mod marked {
 }
 
 /// Sends one HTTP request to a loopback address, and returns the whole answer.
-pub async fn http(address: &str, request: &str, headers: &[&str], body: &str) -> std::io::Result<String> {
+pub async fn http(
+    address: &str,
+    request: &str,
+    headers: &[&str],
+    body: &str,
+) -> std::io::Result<String> {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
     let mut stream = tokio::net::TcpStream::connect(address).await?;
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
     let length = body.len();
-    let sent = format!("{request} HTTP/1.0\r\nhost: {address}\r\ncontent-length: {length}\r\n{headers}\r\n{body}");
+    let sent = format!(
+        "{request} HTTP/1.0\r\nhost: {address}\r\ncontent-length: {length}\r\n{headers}\r\n{body}"
+    );
     stream.write_all(sent.as_bytes()).await?;
     let mut answer = String::new();
     stream.read_to_string(&mut answer).await?;

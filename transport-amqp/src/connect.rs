@@ -153,6 +153,11 @@ pub(crate) fn soft_error(error: &lapin::Error) -> Option<&AMQPSoftError> {
 }
 
 pub(crate) fn failed(attempted: impl Into<String>, cause: lapin::Error) -> Error {
+    if matches!(cause.kind(), lapin::ErrorKind::ParsingError(_)) {
+        let reason = "the broker sent a frame that cannot be parsed; look in the queue for a \
+            message whose id, correlation id or header name is not UTF-8";
+        return Error::new(ErrorKind::Unavailable, attempted, reason);
+    }
     let kind = match (soft_error(&cause), cause.kind()) {
         (Some(AMQPSoftError::ACCESSREFUSED), _) => ErrorKind::Denied,
         // An object exists with other settings. The same code ends a channel whose ack is overdue.

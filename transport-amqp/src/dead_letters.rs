@@ -68,7 +68,8 @@ pub(crate) async fn take(
     // All are read first: a replay that fails again is buried again, and must not be taken twice.
     let mut taken = Vec::new();
     while taken.len() < limit
-        && let Some(got) = channel.basic_get(short(&queue)?, Default::default()).await.map_err(failed)?
+        && let Some(got) =
+            channel.basic_get(short(&queue)?, Default::default()).await.map_err(failed)?
     {
         taken.push(got.delivery);
     }

@@ -2,6 +2,7 @@
 
 mod queue;
 mod receipt;
+mod turn;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,7 +15,8 @@ use futures_util::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 use queue::Queue;
 use receipt::Receipt;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc};
+use turn::Turns;
 
 const DEFAULT_CAPACITY: usize = 16_384;
 
@@ -28,8 +30,7 @@ pub struct InMemory(Arc<Shared>);
 struct Shared {
     queues: Mutex<HashMap<String, Arc<Queue>>>,
     capacity: Arc<Semaphore>,
-    /// Ends when the latest send has queued its last message, so that sends queue in call order.
-    latest_send: Mutex<Option<oneshot::Receiver<()>>>,
+    turns: Turns,
 }
 
 impl InMemory {
@@ -41,7 +42,7 @@ impl InMemory {
     /// A transport with room for this many unconfirmed messages. When it is full, senders wait.
     pub fn with_capacity(messages: usize) -> Self {
         let capacity = Arc::new(Semaphore::new(messages.clamp(1, Semaphore::MAX_PERMITS)));
-        Self(Arc::new(Shared { queues: Mutex::default(), capacity, latest_send: Mutex::default() }))
+        Self(Arc::new(Shared { queues: Mutex::default(), capacity, turns: Turns::default() }))
     }
 
     fn queue(&self, spec: &SubscriptionSpec) -> Arc<Queue> {
@@ -54,7 +55,7 @@ impl InMemory {
         let mut matching: Vec<_> =
             queues.values().filter(|queue| queue.wants(message)).cloned().collect();
         drop(queues);
-        if message.is_command() && !matching.iter().any(|queue| queue.takes_commands()) {
+        if message.needs_receiver() && !matching.iter().any(|queue| queue.takes_commands()) {
             matching.push(self.queue(&SubscriptionSpec::for_command(message.event_type())));
         }
         matching
@@ -79,13 +80,10 @@ impl Transport for InMemory {
 
     fn send(&self, messages: Vec<Message>) -> Outcomes {
         let (outcomes, mut receiver) = mpsc::unbounded_channel();
-        let (done, next_in_turn) = oneshot::channel::<()>();
-        let earlier = self.0.latest_send.lock().replace(next_in_turn);
+        let mut turn = self.0.turns.take();
         let transport = self.clone();
         let queueing = async move {
-            if let Some(earlier) = earlier {
-                let _ = earlier.await;
-            }
+            turn.come().await;
             for (index, message) in messages.into_iter().enumerate() {
                 let Ok(room) = transport.0.capacity.clone().acquire_owned().await else { break };
                 let queues = transport.route(&message);
@@ -96,7 +94,7 @@ impl Transport for InMemory {
                 let receipt = Arc::new(Receipt::new(index, queues.len(), outcomes.clone(), room));
                 queues.iter().for_each(|queue| queue.push(message.clone(), receipt.clone()));
             }
-            drop(done);
+            drop(turn);
         };
         let queueing = queueing.into_stream().filter_map(|()| std::future::ready(None));
         stream::select(queueing, stream::poll_fn(move |context| receiver.poll_recv(context)))

@@ -174,7 +174,7 @@ fn run(
     let started = match durable {
         true => consumer.subscribe(&[&assignment.topic]),
         // A temporary subscription joins no group, so it leaves nothing behind.
-        false => bounds(consumer, partitions, Offset::End).and_then(|ends| consumer.assign(&ends)),
+        false => ends_once_led(consumer, partitions).and_then(|ends| consumer.assign(&ends)),
     };
     started.map_err(|cause| failed(&attempted, cause))?;
     sink.ready();
@@ -277,6 +277,21 @@ fn bounds(
         consumer.offsets_for_times(every_partition(consumer, partitions, which)?, REQUEST_TIME)?;
     found.elements().iter().try_for_each(|element| element.error())?;
     Ok(found)
+}
+
+/// A topic that has just been created is listed before its partitions have leaders.
+fn ends_once_led(consumer: &Consumer, partitions: usize) -> KafkaResult<TopicPartitionList> {
+    let started = Instant::now();
+    loop {
+        match bounds(consumer, partitions, Offset::End) {
+            Err(_)
+                if started.elapsed() < REQUEST_TIME && !consumer.context().stopped.load(SeqCst) =>
+            {
+                std::thread::sleep(Duration::from_millis(100));
+            }
+            ends => return ends,
+        }
+    }
 }
 
 /// The whole group's lag, not only this member's.

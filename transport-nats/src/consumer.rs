@@ -48,9 +48,13 @@ async fn set_up(
 ) -> Result<(jetstream::Context, Stream, Vec<String>), Error> {
     let names = &client.config.names;
     let filter = covering_filter(&spec.patterns);
-    
+
     let (jetstream, stream_name, consumers) = match &spec.source {
-        Some(source) => (client.jetstream().await?, source, vec![(names::consumer(&spec.group, None), String::new())]),
+        Some(source) => (
+            client.jetstream().await?,
+            source,
+            vec![(names::consumer(&spec.group, None), String::new())],
+        ),
         None => {
             let connected = client.verified().await?;
             let of_shard =

@@ -46,7 +46,11 @@ fn answer(value: impl Serialize) -> Answer {
 }
 
 fn found(exists: bool, what: &str) -> Answer {
-    if exists { answer(json!({})) } else { Err(Refusal::new(StatusCode::NOT_FOUND, format!("there is no such {what}"))) }
+    if exists {
+        answer(json!({}))
+    } else {
+        Err(Refusal::new(StatusCode::NOT_FOUND, format!("there is no such {what}")))
+    }
 }
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
@@ -54,14 +58,28 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         .route("/dashboard", get(about))
         .route("/status", get(async |visitor: Visitor| answer(visitor.admin.status().await?)))
         .route("/history", get(history))
-        .route("/actions", get(async |visitor: Visitor, Query(paging): Query<Paging>| answer(visitor.admin.actions(paging.limit).await?)))
+        .route(
+            "/actions",
+            get(async |visitor: Visitor, Query(paging): Query<Paging>| {
+                answer(visitor.admin.actions(paging.limit).await?)
+            }),
+        )
         .route("/messages", get(messages).post(act))
         .route("/messages/{id}", get(message))
         .route("/count", get(count))
-        .route("/dead-groups", get(async |visitor: Visitor| answer(visitor.admin.dead_groups().await?)))
-        .route("/subscriptions", get(async |visitor: Visitor| answer(visitor.admin.subscriptions().await?)))
+        .route(
+            "/dead-groups",
+            get(async |visitor: Visitor| answer(visitor.admin.dead_groups().await?)),
+        )
+        .route(
+            "/subscriptions",
+            get(async |visitor: Visitor| answer(visitor.admin.subscriptions().await?)),
+        )
         .route("/subscriptions/{name}", post(change_subscription))
-        .route("/subscriptions/{name}/dead", get(broker_dead_letters).post(replay_broker_dead_letters))
+        .route(
+            "/subscriptions/{name}/dead",
+            get(broker_dead_letters).post(replay_broker_dead_letters),
+        )
         .route("/schedules", get(schedules))
         .route("/schedules/{name}", post(change_schedule))
         .route("/freeze", post(freeze))
@@ -84,19 +102,28 @@ impl Default for Paging {
 /// A mistyped field must not widen a filter, so unknown ones are refused.
 fn filter_in(uri: &Uri) -> Result<Filter, Refusal> {
     let is_paging = |pair: &&str| pair.starts_with("after=") || pair.starts_with("limit=");
-    let pairs: Vec<_> = uri.query().unwrap_or_default().split('&').filter(|pair| !is_paging(pair)).collect();
+    let pairs: Vec<_> =
+        uri.query().unwrap_or_default().split('&').filter(|pair| !is_paging(pair)).collect();
     let bad = |reason: String| Refusal::new(StatusCode::BAD_REQUEST, reason);
-    let uri = format!("/?{}", pairs.join("&")).parse::<Uri>().map_err(|error| bad(error.to_string()))?;
+    let uri =
+        format!("/?{}", pairs.join("&")).parse::<Uri>().map_err(|error| bad(error.to_string()))?;
     Ok(Query::try_from_uri(&uri).map_err(|error| bad(error.body_text()))?.0)
 }
 
 async fn about(visitor: Visitor) -> Answer {
     let (admin, read_only) = (&visitor.admin, visitor.read_only);
-    answer(json!({ "read_only": read_only, "has_transport": admin.transport.is_some(), "namespace": admin.database.namespace() }))
+    answer(
+        json!({ "read_only": read_only, "has_transport": admin.transport.is_some(), "namespace": admin.database.namespace() }),
+    )
 }
 
 async fn history(visitor: Visitor, Query(span): Query<Span>) -> Answer {
-    answer(visitor.admin.history(Duration::from_secs(60 * u64::from(span.minutes.unwrap_or(5)))).await?)
+    answer(
+        visitor
+            .admin
+            .history(Duration::from_secs(60 * u64::from(span.minutes.unwrap_or(5))))
+            .await?,
+    )
 }
 
 #[derive(Deserialize)]
@@ -132,15 +159,27 @@ struct SubscriptionChange {
     action: SubscriptionAction,
 }
 
-async fn change_subscription(visitor: Visitor, Path(name): Path<String>, Json(change): Json<SubscriptionChange>) -> Answer {
+async fn change_subscription(
+    visitor: Visitor,
+    Path(name): Path<String>,
+    Json(change): Json<SubscriptionChange>,
+) -> Answer {
     found(visitor.admin.change_subscription(&name, change.action).await?, "subscription")
 }
 
-async fn broker_dead_letters(visitor: Visitor, Path(name): Path<String>, Query(paging): Query<Paging>) -> Answer {
+async fn broker_dead_letters(
+    visitor: Visitor,
+    Path(name): Path<String>,
+    Query(paging): Query<Paging>,
+) -> Answer {
     answer(visitor.admin.broker_dead_letters(&name, paging.limit).await?)
 }
 
-async fn replay_broker_dead_letters(visitor: Visitor, Path(name): Path<String>, Json(paging): Json<Paging>) -> Answer {
+async fn replay_broker_dead_letters(
+    visitor: Visitor,
+    Path(name): Path<String>,
+    Json(paging): Json<Paging>,
+) -> Answer {
     answer(json!({ "count": visitor.admin.replay_broker_dead_letters(&name, paging.limit).await? }))
 }
 
@@ -148,7 +187,11 @@ async fn schedules(visitor: Visitor, Query(paging): Query<Paging>) -> Answer {
     answer(visitor.admin.schedules(paging.after.as_deref(), paging.limit).await?)
 }
 
-async fn change_schedule(visitor: Visitor, Path(name): Path<String>, Json(action): Json<ScheduleAction>) -> Answer {
+async fn change_schedule(
+    visitor: Visitor,
+    Path(name): Path<String>,
+    Json(action): Json<ScheduleAction>,
+) -> Answer {
     found(visitor.admin.change_schedule(&name, action).await?, "schedule")
 }
 

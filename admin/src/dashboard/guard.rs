@@ -65,9 +65,11 @@ fn cookie(token: &str) -> String {
 
 fn has_token(request: &Parts, token: &str) -> bool {
     let bearer = text(request, "authorization").and_then(|value| value.strip_prefix("Bearer "));
-    let cookies = request.headers.get_all(header::COOKIE).into_iter().filter_map(|value| value.to_str().ok());
+    let cookies =
+        request.headers.get_all(header::COOKIE).into_iter().filter_map(|value| value.to_str().ok());
     let expected = cookie(token);
-    bearer.is_some_and(|bearer| same(bearer, token)) || cookies.flat_map(|all| all.split(';')).any(|one| same(one.trim(), &expected))
+    bearer.is_some_and(|bearer| same(bearer, token))
+        || cookies.flat_map(|all| all.split(';')).any(|one| same(one.trim(), &expected))
 }
 
 /// Swaps a token in the address for a cookie, so that it stays out of the browser's history.
@@ -76,7 +78,8 @@ fn sign_in(request: &Parts, token: &str) -> Option<Response> {
     query.get("token").filter(|given| request.method == Method::GET && same(given, token))?;
     let uri = request.extensions.get::<OriginalUri>().map_or(&request.uri, |original| &original.0);
     let secure = if text(request, "x-forwarded-proto") == Some("https") { "; Secure" } else { "" };
-    let set_cookie = [(header::SET_COOKIE, format!("{}; HttpOnly; SameSite=Lax{secure}", cookie(token)))];
+    let set_cookie =
+        [(header::SET_COOKIE, format!("{}; HttpOnly; SameSite=Lax{secure}", cookie(token)))];
     Some((set_cookie, Redirect::to(&format!("./{}", super::last_segment(uri)))).into_response())
 }
 
@@ -84,28 +87,48 @@ fn sign_in(request: &Parts, token: &str) -> Option<Response> {
 fn is_cross_site(request: &Parts) -> bool {
     match (text(request, "sec-fetch-site"), text(request, "origin")) {
         (Some(site), _) => site != "same-origin",
-        (None, Some(origin)) => origin.split_once("://").map(|(_, host)| host) != text(request, "host"),
+        (None, Some(origin)) => {
+            origin.split_once("://").map(|(_, host)| host) != text(request, "host")
+        }
         (None, None) => false,
     }
 }
 
-pub(super) async fn admit(State((guard, admin)): State<(Guard, Admin)>, request: Request, next: Next) -> Response {
+pub(super) async fn admit(
+    State((guard, admin)): State<(Guard, Admin)>,
+    request: Request,
+    next: Next,
+) -> Response {
     let mut response = decide(guard, admin, request, next).await.into_response();
-    response.headers_mut().extend(SECURITY_HEADERS.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+        .headers_mut()
+        .extend(SECURITY_HEADERS.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
 }
 
-async fn decide(guard: Guard, admin: Admin, request: Request, next: Next) -> Result<Response, Refusal> {
+async fn decide(
+    guard: Guard,
+    admin: Admin,
+    request: Request,
+    next: Next,
+) -> Result<Response, Refusal> {
     let (mut parts, body) = request.into_parts();
     let (operator, otherwise) = match &guard.access {
-        Access::Closed => (None, "this dashboard admits nobody until it is given a token or an authorizer"),
+        Access::Closed => {
+            (None, "this dashboard admits nobody until it is given a token or an authorizer")
+        }
         Access::Open => (Some("dashboard".to_owned()), ""),
-        Access::Authorizer(authorize) => (authorize(&parts).await, "you are not allowed to use this dashboard"),
+        Access::Authorizer(authorize) => {
+            (authorize(&parts).await, "you are not allowed to use this dashboard")
+        }
         Access::Token(token) => {
             if let Some(signed_in) = sign_in(&parts, token) {
                 return Ok(signed_in);
             }
-            (has_token(&parts, token).then(|| "dashboard".to_owned()), "open the dashboard through its link, which has a token")
+            (
+                has_token(&parts, token).then(|| "dashboard".to_owned()),
+                "open the dashboard through its link, which has a token",
+            )
         }
     };
     let operator = operator.ok_or_else(|| Refusal::new(StatusCode::UNAUTHORIZED, otherwise))?;
@@ -115,6 +138,8 @@ async fn decide(guard: Guard, admin: Admin, request: Request, next: Next) -> Res
     if !parts.method.is_safe() && is_cross_site(&parts) {
         return Err(Refusal::new(StatusCode::FORBIDDEN, "actions cannot come from another site"));
     }
-    parts.extensions.insert(Admitted { admin: admin.acting_as(&operator), read_only: guard.read_only });
+    parts
+        .extensions
+        .insert(Admitted { admin: admin.acting_as(&operator), read_only: guard.read_only });
     Ok(next.run(Request::from_parts(parts, body)).await)
 }

@@ -56,7 +56,8 @@ impl Dashboard {
     /// Admits whoever has this secret: as `Authorization: Bearer TOKEN`, or by opening the
     /// dashboard once with `?token=TOKEN`, which sets a cookie. An empty one admits nobody.
     pub fn token(mut self, token: &str) -> Self {
-        self.guard.access = if token.is_empty() { Access::Closed } else { Access::Token(token.into()) };
+        self.guard.access =
+            if token.is_empty() { Access::Closed } else { Access::Token(token.into()) };
         self
     }
 
@@ -65,7 +66,8 @@ impl Dashboard {
     where
         F: Future<Output = Option<String>> + Send + 'static,
     {
-        self.guard.access = Access::Authorizer(Arc::new(move |request| Box::pin(authorize(request))));
+        self.guard.access =
+            Access::Authorizer(Arc::new(move |request| Box::pin(authorize(request))));
         self
     }
 
@@ -108,12 +110,18 @@ fn last_segment(uri: &Uri) -> String {
 
 async fn page(OriginalUri(uri): OriginalUri) -> Html<String> {
     let segment = last_segment(&uri);
-    Html(PAGE.replace("{base}", &if segment.is_empty() { ".".to_owned() } else { format!("./{segment}") }))
+    Html(PAGE.replace(
+        "{base}",
+        &if segment.is_empty() { ".".to_owned() } else { format!("./{segment}") },
+    ))
 }
 
 async fn asset(Path(wanted): Path<String>) -> Response {
     match ASSETS.iter().find(|(name, ..)| *name == wanted) {
-        Some((_, content_type, body)) => ([(header::CONTENT_TYPE, format!("{content_type}; charset=utf-8"))], *body).into_response(),
+        Some((_, content_type, body)) => {
+            ([(header::CONTENT_TYPE, format!("{content_type}; charset=utf-8"))], *body)
+                .into_response()
+        }
         None => StatusCode::NOT_FOUND.into_response(),
     }
 }

@@ -6,14 +6,21 @@ use ferrybox::admin::{Action, Filter, State};
 use indicatif::ProgressBar;
 use serde_json::json;
 
+use crate::Failure;
 use crate::args::{Selection, Shared};
 use crate::output::{self, counted};
-use crate::Failure;
 
-pub(super) async fn apply(shared: &Shared, action: Action, state: State, selection: &Selection) -> Result<(), Failure> {
+pub(super) async fn apply(
+    shared: &Shared,
+    action: Action,
+    state: State,
+    selection: &Selection,
+) -> Result<(), Failure> {
     let filter = selection.matching.filter(state);
     if selection.ids.is_empty() && !selection.all && filter == Filter::new(state) {
-        return Err(Failure::Input("say which: give ids, a filter such as --tenant, or --all".to_owned()));
+        return Err(Failure::Input(
+            "say which: give ids, a filter such as --tenant, or --all".to_owned(),
+        ));
     }
     let admin = shared.admin().await?;
     let (verb, done, is_final) = match action {
@@ -29,7 +36,8 @@ pub(super) async fn apply(shared: &Shared, action: Action, state: State, selecti
             confirm(&format!("{verb} {}? This cannot be undone.", counted(total, &noun)))?;
         }
         let bar = ProgressBar::new(total);
-        let applied = admin.apply_with_progress(action, &filter, |so_far| bar.set_position(so_far)).await;
+        let applied =
+            admin.apply_with_progress(action, &filter, |so_far| bar.set_position(so_far)).await;
         bar.finish_and_clear();
         count = applied?;
     }
@@ -39,8 +47,16 @@ pub(super) async fn apply(shared: &Shared, action: Action, state: State, selecti
             applied => count += applied,
         }
     }
-    output::either(shared.json, &json!({ "count": count }), &format!("{done} {}.", counted(count, &noun)))?;
-    if missing.is_empty() { Ok(()) } else { Err(Failure::NotFound(format!("no {noun} has the id {}", missing.join(", ")))) }
+    output::either(
+        shared.json,
+        &json!({ "count": count }),
+        &format!("{done} {}.", counted(count, &noun)),
+    )?;
+    if missing.is_empty() {
+        Ok(())
+    } else {
+        Err(Failure::NotFound(format!("no {noun} has the id {}", missing.join(", "))))
+    }
 }
 
 fn confirm(question: &str) -> Result<(), Failure> {
@@ -48,7 +64,8 @@ fn confirm(question: &str) -> Result<(), Failure> {
         return Err(Failure::Input(format!("{question} Add --yes to go ahead.")));
     }
     let mut answer = String::new();
-    let asked = write!(std::io::stderr(), "{question} [y/N] ").and_then(|()| std::io::stdin().read_line(&mut answer));
+    let asked = write!(std::io::stderr(), "{question} [y/N] ")
+        .and_then(|()| std::io::stdin().read_line(&mut answer));
     asked.map_err(Failure::io("ask for confirmation"))?;
     match answer.trim().to_lowercase().as_str() {
         "y" | "yes" => Ok(()),
@@ -56,12 +73,26 @@ fn confirm(question: &str) -> Result<(), Failure> {
     }
 }
 
-pub(super) async fn replay_on_broker(shared: &Shared, selection: &Selection) -> Result<(), Failure> {
+pub(super) async fn replay_on_broker(
+    shared: &Shared,
+    selection: &Selection,
+) -> Result<(), Failure> {
     let subscription = super::listing::broker_subscription(&selection.matching)?;
     // A service with no inbox may have no database at all. If there is one, the action is logged there.
     let count = match shared.database {
-        Some(_) => shared.admin().await?.with_transport(shared.broker()?).replay_broker_dead_letters(subscription, 1000).await?,
+        Some(_) => {
+            shared
+                .admin()
+                .await?
+                .with_transport(shared.broker()?)
+                .replay_broker_dead_letters(subscription, 1000)
+                .await?
+        }
         None => shared.broker()?.replay_dead_letters(subscription, 1000).await?,
     };
-    output::either(shared.json, &json!({ "count": count }), &format!("Replayed {}.", counted(count as u64, "dead letter")))
+    output::either(
+        shared.json,
+        &json!({ "count": count }),
+        &format!("Replayed {}.", counted(count as u64, "dead letter")),
+    )
 }

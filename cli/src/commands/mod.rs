@@ -21,24 +21,46 @@ pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
         Command::Migrate { print } => migrate(&shared, print).await,
         Command::Relay(options) => serving::relay(shared, options).await,
         Command::Publish { file } => publish(&shared, &file).await,
-        Command::Tail { pattern, subscription } => tail::run(shared.broker()?, pattern, subscription).await,
+        Command::Tail { pattern, subscription } => {
+            tail::run(shared.broker()?, pattern, subscription).await
+        }
         Command::Status { check } => listing::status(&shared, check).await,
         Command::Show { id } => listing::show(&shared, id).await,
         Command::Messages(messages) => match messages.command {
             None => listing::messages(&shared, messages.state, &messages.listing).await,
-            Some(MessageAction::Retry(which)) => acting::apply(&shared, Action::RetryNow, which.state, &which.selection).await,
-            Some(MessageAction::Discard(which)) => acting::apply(&shared, Action::Discard, which.state, &which.selection).await,
-            Some(MessageAction::Replay(which)) => acting::apply(&shared, Action::Replay, State::Unrouted, &which).await,
-            Some(MessageAction::Cancel(which)) => acting::apply(&shared, Action::Discard, State::Scheduled, &which).await,
-            Some(MessageAction::MarkHandled(which)) => acting::apply(&shared, Action::MarkHandled, State::Waiting, &which).await,
+            Some(MessageAction::Retry(which)) => {
+                acting::apply(&shared, Action::RetryNow, which.state, &which.selection).await
+            }
+            Some(MessageAction::Discard(which)) => {
+                acting::apply(&shared, Action::Discard, which.state, &which.selection).await
+            }
+            Some(MessageAction::Replay(which)) => {
+                acting::apply(&shared, Action::Replay, State::Unrouted, &which).await
+            }
+            Some(MessageAction::Cancel(which)) => {
+                acting::apply(&shared, Action::Discard, State::Scheduled, &which).await
+            }
+            Some(MessageAction::MarkHandled(which)) => {
+                acting::apply(&shared, Action::MarkHandled, State::Waiting, &which).await
+            }
         },
         Command::Dead(dead) => match dead {
             Dead::List { listing, broker: true } => listing::on_broker(&shared, &listing).await,
-            Dead::List { listing, .. } => listing::messages(&shared, Some(State::Dead), &listing).await,
-            Dead::Replay { selection, broker: true } => acting::replay_on_broker(&shared, &selection).await,
-            Dead::Replay { selection, .. } => acting::apply(&shared, Action::Replay, State::Dead, &selection).await,
-            Dead::Discard(which) => acting::apply(&shared, Action::Discard, State::Dead, &which).await,
-            Dead::MarkHandled(which) => acting::apply(&shared, Action::MarkHandled, State::Dead, &which).await,
+            Dead::List { listing, .. } => {
+                listing::messages(&shared, Some(State::Dead), &listing).await
+            }
+            Dead::Replay { selection, broker: true } => {
+                acting::replay_on_broker(&shared, &selection).await
+            }
+            Dead::Replay { selection, .. } => {
+                acting::apply(&shared, Action::Replay, State::Dead, &selection).await
+            }
+            Dead::Discard(which) => {
+                acting::apply(&shared, Action::Discard, State::Dead, &which).await
+            }
+            Dead::MarkHandled(which) => {
+                acting::apply(&shared, Action::MarkHandled, State::Dead, &which).await
+            }
         },
         Command::Schedules { command } => standing::schedules(&shared, command).await,
         Command::Subscriptions { command } => standing::subscriptions(&shared, command).await,
@@ -47,14 +69,19 @@ pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Args::command(), "ferrybox", &mut script);
-            std::io::Write::write_all(&mut std::io::stdout(), &script).map_err(Failure::io("write the output"))
+            std::io::Write::write_all(&mut std::io::stdout(), &script)
+                .map_err(Failure::io("write the output"))
         }
     }
 }
 
 async fn migrate(shared: &Shared, print: bool) -> Result<(), Failure> {
     if print {
-        let dialect = if shared.database.is_some() { shared.database()?.dialect() } else { Dialect::Postgres };
+        let dialect = if shared.database.is_some() {
+            shared.database()?.dialect()
+        } else {
+            Dialect::Postgres
+        };
         return output::lines(dialect.migration_sql(&shared.namespace, 0)?.trim_end());
     }
     shared.database()?.migrate().await?;
@@ -71,10 +98,14 @@ async fn publish(shared: &Shared, file: &Path) -> Result<(), Failure> {
     output::either(shared.json, &json!({ "count": ids.len(), "ids": ids }), &said)
 }
 
-fn next_occurrences(shared: &Shared, Cron::Next { expression, zone, after, count }: Cron) -> Result<(), Failure> {
+fn next_occurrences(
+    shared: &Shared,
+    Cron::Next { expression, zone, after, count }: Cron,
+) -> Result<(), Failure> {
     let cron = ferrybox::Cron::new(&expression, &zone)?;
     let mut next = cron.upcoming(after.unwrap_or_else(Timestamp::now)).take(count as usize);
-    let written = |next: &ferrybox::jiff::ZonedDateTime| next.strftime("%Y-%m-%dT%H:%M:%S%:z").to_string();
+    let written =
+        |next: &ferrybox::jiff::ZonedDateTime| next.strftime("%Y-%m-%dT%H:%M:%S%:z").to_string();
     if shared.json {
         return output::json(&next.map(|next| written(&next)).collect::<Vec<_>>());
     }

@@ -3,11 +3,17 @@
 use ferrybox::admin::{Admin, ScheduleAction, ScheduleInfo, SubscriptionAction, SubscriptionInfo};
 use serde_json::json;
 
+use crate::Failure;
 use crate::args::{Schedules, Shared, Subscriptions};
 use crate::output::{self, or_blank, relative};
-use crate::Failure;
 
-fn changed(shared: &Shared, existed: bool, done: &str, what: &str, name: &str) -> Result<(), Failure> {
+fn changed(
+    shared: &Shared,
+    existed: bool,
+    done: &str,
+    what: &str,
+    name: &str,
+) -> Result<(), Failure> {
     if !existed {
         return Err(Failure::NotFound(format!("there is no {what} named {name:?}")));
     }
@@ -21,12 +27,18 @@ pub(super) async fn schedules(shared: &Shared, command: Option<Schedules>) -> Re
         all @ (Schedules::Freeze | Schedules::Thaw) => {
             let frozen = matches!(all, Schedules::Freeze);
             admin.freeze_schedules(frozen).await?;
-            return output::either(shared.json, &json!({}), if frozen { "All schedules are frozen." } else { "The schedules run again." });
+            return output::either(
+                shared.json,
+                &json!({}),
+                if frozen { "All schedules are frozen." } else { "The schedules run again." },
+            );
         }
         Schedules::Trigger { name } => (name, ScheduleAction::Trigger, "Triggered"),
         Schedules::Pause { name } => (name, ScheduleAction::Pause, "Paused"),
         Schedules::Resume { name } => (name, ScheduleAction::Resume, "Resumed"),
-        Schedules::Edit { name, expression, zone } => (name, ScheduleAction::Edit { expression, zone }, "Changed"),
+        Schedules::Edit { name, expression, zone } => {
+            (name, ScheduleAction::Edit { expression, zone }, "Changed")
+        }
         Schedules::Delete { name } => (name, ScheduleAction::Delete, "Deleted"),
     };
     changed(shared, admin.change_schedule(&name, action).await?, done, "schedule", &name)
@@ -34,7 +46,9 @@ pub(super) async fn schedules(shared: &Shared, command: Option<Schedules>) -> Re
 
 async fn list_schedules(shared: &Shared, admin: &Admin) -> Result<(), Failure> {
     let mut all: Vec<ScheduleInfo> = Vec::new();
-    while let page @ [_, ..] = &admin.schedules(all.last().map(|last| last.name.as_str()), 1000).await?[..] {
+    while let page @ [_, ..] =
+        &admin.schedules(all.last().map(|last| last.name.as_str()), 1000).await?[..]
+    {
         all.extend_from_slice(page);
     }
     if shared.json || all.is_empty() {
@@ -51,10 +65,16 @@ async fn list_schedules(shared: &Shared, admin: &Admin) -> Result<(), Failure> {
         let note = one.error.or(one.edited.then(|| "edited".to_owned()));
         [one.name, one.expression, one.zone, one.event_type, next, or_blank(&last), or_blank(&note)]
     };
-    output::table(["name", "expression", "zone", "type", "next", "last", "note"], all.into_iter().map(row))
+    output::table(
+        ["name", "expression", "zone", "type", "next", "last", "note"],
+        all.into_iter().map(row),
+    )
 }
 
-pub(super) async fn subscriptions(shared: &Shared, command: Option<Subscriptions>) -> Result<(), Failure> {
+pub(super) async fn subscriptions(
+    shared: &Shared,
+    command: Option<Subscriptions>,
+) -> Result<(), Failure> {
     let admin = shared.admin().await?;
     let (name, action, done) = match command.unwrap_or(Subscriptions::List) {
         Subscriptions::List => return list_subscriptions(shared, admin.subscriptions().await?),
@@ -67,12 +87,31 @@ pub(super) async fn subscriptions(shared: &Shared, command: Option<Subscriptions
 
 fn list_subscriptions(shared: &Shared, all: Vec<SubscriptionInfo>) -> Result<(), Failure> {
     if shared.json || all.is_empty() {
-        return output::either(shared.json, &all, "No subscription has registered in this database.");
+        return output::either(
+            shared.json,
+            &all,
+            "No subscription has registered in this database.",
+        );
     }
     let row = |one: SubscriptionInfo| {
         let instances = one.instances.len().to_string() + if one.paused { ", paused" } else { "" };
-        let lag = one.instances.iter().filter_map(|instance| instance.lag).max().map(|lag| lag.to_string());
-        [one.name, one.service, instances, or_blank(&lag), one.waiting_keys.to_string(), one.patterns.join(" ")]
+        let lag = one
+            .instances
+            .iter()
+            .filter_map(|instance| instance.lag)
+            .max()
+            .map(|lag| lag.to_string());
+        [
+            one.name,
+            one.service,
+            instances,
+            or_blank(&lag),
+            one.waiting_keys.to_string(),
+            one.patterns.join(" "),
+        ]
     };
-    output::table(["name", "service", "instances", "lag", "waiting keys", "takes"], all.into_iter().map(row))
+    output::table(
+        ["name", "service", "instances", "lag", "waiting keys", "takes"],
+        all.into_iter().map(row),
+    )
 }

@@ -12,10 +12,15 @@ use crate::{Failure, output};
 
 const CLOSING_TIME: Duration = Duration::from_secs(5);
 
-pub(super) async fn run(transport: Arc<dyn Transport>, pattern: Pattern, name: Option<String>) -> Result<(), Failure> {
+pub(super) async fn run(
+    transport: Arc<dyn Transport>,
+    pattern: Pattern,
+    name: Option<String>,
+) -> Result<(), Failure> {
     let stop = stop_signal()?;
     let spec = match name {
-        Some(name) => limits::check_name("subscription", &name).map(|()| SubscriptionSpec::new(&name, vec![pattern]))?,
+        Some(name) => limits::check_name("subscription", &name)
+            .map(|()| SubscriptionSpec::new(&name, vec![pattern]))?,
         None => SubscriptionSpec::temporary(vec![pattern]),
     };
     let (sink, mut deliveries) = Sink::new(spec.prefetch);
@@ -40,7 +45,11 @@ pub(super) async fn run(transport: Arc<dyn Transport>, pattern: Pattern, name: O
     ended
 }
 
-async fn consume(transport: Arc<dyn Transport>, spec: SubscriptionSpec, sink: Sink) -> Result<(), Error> {
+async fn consume(
+    transport: Arc<dyn Transport>,
+    spec: SubscriptionSpec,
+    sink: Sink,
+) -> Result<(), Error> {
     let (mut backoff, mut last_said) = (Backoff::default(), String::new());
     loop {
         match transport.consume(&spec, sink.clone()).await {
@@ -58,21 +67,33 @@ async fn consume(transport: Arc<dyn Transport>, spec: SubscriptionSpec, sink: Si
 }
 
 /// A message is settled only once its line has been flushed.
-async fn print(transport: &dyn Transport, spec: &SubscriptionSpec, delivery: Delivery) -> Result<(), Failure> {
+async fn print(
+    transport: &dyn Transport,
+    spec: &SubscriptionSpec,
+    delivery: Delivery,
+) -> Result<(), Failure> {
     if delivery.is_revoked() {
         return Ok(());
     }
     match delivery.received().decode() {
         Ok(message) => {
-            let is_for_another = message.attribute(attribute::REPLAY_FOR).is_some_and(|name| name != spec.name);
+            let is_for_another =
+                message.attribute(attribute::REPLAY_FOR).is_some_and(|name| name != spec.name);
             if spec.matches(message.event_type()) && !is_for_another {
                 output::lines(&cloudevents::to_json(&message.masked()))?;
             }
         }
         Err(error) => {
             output::note(&format!("skipped a message: {error}"));
-            let letter = DeadLetter::new(delivery.received().clone().into_message(), Some(&spec.name), 0, &error.to_string());
-            if spec.durable && let Err(error) = transport.bury(spec, letter).await {
+            let letter = DeadLetter::new(
+                delivery.received().clone().into_message(),
+                Some(&spec.name),
+                0,
+                &error.to_string(),
+            );
+            if spec.durable
+                && let Err(error) = transport.bury(spec, letter).await
+            {
                 output::note(&error.to_string());
             }
         }

@@ -10,21 +10,31 @@ fn stop(mut process: Process) {
 }
 
 async fn publish_relay_and_tail(server: &str) {
-    let (shell, url) = (Shell::new(), with_option(&shared(server), &format!("prefix={}", unique())));
-    let start = |arguments: &[&str]| Process::spawn(shell.command(arguments).env("FERRYBOX_TRANSPORT", &url));
+    let (shell, url) =
+        (Shell::new(), with_option(&shared(server), &format!("prefix={}", unique())));
+    let start = |arguments: &[&str]| {
+        Process::spawn(shell.command(arguments).env("FERRYBOX_TRANSPORT", &url))
+    };
     let tail = |options: &[&str]| {
         let mut tail = start(&[&["tail", "shop.*"], options].concat());
         assert_eq!(tail.error_line(), "ready");
         tail
     };
-    let publish = |id: &str| assert_eq!(shell.feed(&["publish", "-"], event(id, "9007199254740993").as_bytes()).code, 0);
+    let publish = |id: &str| {
+        assert_eq!(shell.feed(&["publish", "-"], event(id, "9007199254740993").as_bytes()).code, 0)
+    };
     let expect = |tail: &mut Process, id: &str| {
         let line = tail.line();
-        assert!(line.contains(&format!("\"id\":\"{id}\"")) && line.ends_with("\"data\":9007199254740993}"), "{line}");
+        assert!(
+            line.contains(&format!("\"id\":\"{id}\""))
+                && line.ends_with("\"data\":9007199254740993}"),
+            "{line}"
+        );
     };
     let (mut temporary, mut durable) = (tail(&[]), tail(&["--subscription", "audit"]));
     let mut relay = start(&["relay", "--listen", "127.0.0.1:0"]);
-    let address = relay.error_line().split("http://").nth(1).unwrap().split('/').next().unwrap().to_owned();
+    let address =
+        relay.error_line().split("http://").nth(1).unwrap().split('/').next().unwrap().to_owned();
 
     // The bus would refuse a message with no source, which no CloudEvent can be.
     let transport = ferrybox::transport_from_url(&url).unwrap();
@@ -35,15 +45,22 @@ async fn publish_relay_and_tail(server: &str) {
         assert!(tail.error_line().contains("it has no \"source\" attribute"));
         expect(tail, "first");
     }
-    [temporary, durable].map(stop);
+    [temporary, durable].into_iter().for_each(stop);
     publish("second");
     expect(&mut tail(&["--subscription", "audit"]), "second");
 
-    let buried = shell.json(&["dead", "list", "--broker", "--subscription", "audit", "--transport", &url]);
+    let buried =
+        shell.json(&["dead", "list", "--broker", "--subscription", "audit", "--transport", &url]);
     assert_eq!(buried[0]["event"]["type"], UNREADABLE);
     let get = async |path| http(&address, path, &[], "").await.unwrap();
-    eventually("the sends are counted", async || get("GET /metrics").await.contains("messaging_client_sent_messages_total")).await;
-    assert!(get("GET /readyz").await.contains(" 200 ") && get("GET /metrics").await.contains("ferrybox_backlog_oldest_age_seconds"));
+    eventually("the sends are counted", async || {
+        get("GET /metrics").await.contains("messaging_client_sent_messages_total")
+    })
+    .await;
+    assert!(
+        get("GET /readyz").await.contains(" 200 ")
+            && get("GET /metrics").await.contains("ferrybox_backlog_oldest_age_seconds")
+    );
     stop(relay);
     assert_eq!(shell.json(&["status"])["relays"], 0);
 }

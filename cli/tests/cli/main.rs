@@ -42,7 +42,11 @@ impl Shell {
         child.stdin.take().unwrap().write_all(input).unwrap();
         let output = child.wait_with_output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
-        Ran { code: output.status.code().unwrap(), out: text(output.stdout), err: text(output.stderr) }
+        Ran {
+            code: output.status.code().unwrap(),
+            out: text(output.stdout),
+            err: text(output.stderr),
+        }
     }
 
     fn run(&self, arguments: &[&str]) -> Ran {
@@ -56,24 +60,47 @@ impl Shell {
 }
 
 fn event(id: &str, data: &str) -> String {
-    format!(r#"{{"specversion":"1.0","id":"{id}","source":"/test","type":"shop.placed","partitionkey":"k","data":{data}}}"#)
+    format!(
+        r#"{{"specversion":"1.0","id":"{id}","source":"/test","type":"shop.placed","partitionkey":"k","data":{data}}}"#
+    )
 }
 
 #[test]
 fn cron_next_needs_no_database() {
     let shell = Shell(tempfile::tempdir().unwrap());
-    let chicago = shell.run(&["cron", "next", "30 2 * * *", "--zone", "America/Chicago", "--after", "2026-03-07T12:00:00Z", "--count", "2"]);
+    let chicago = shell.run(&[
+        "cron",
+        "next",
+        "30 2 * * *",
+        "--zone",
+        "America/Chicago",
+        "--after",
+        "2026-03-07T12:00:00Z",
+        "--count",
+        "2",
+    ]);
     assert_eq!(chicago.out, "2026-03-08T03:00:00-05:00  Sun\n2026-03-09T02:30:00-05:00  Mon\n");
     assert_eq!(shell.run(&["cron", "next", "*/5 * * * * *"]).out.lines().count(), 5);
     let never = shell.run(&["cron", "next", "0 0 30 2 *"]);
-    assert!(never.code == 2 && never.err.contains("\"0 0 30 2 *\": the date that it names never comes"), "{}", never.err);
+    assert!(
+        never.code == 2 && never.err.contains("\"0 0 30 2 *\": the date that it names never comes"),
+        "{}",
+        never.err
+    );
 }
 
 #[test]
 fn migrate_prints_its_sql_and_other_commands_say_what_is_missing() {
     let shell = Shell(tempfile::tempdir().unwrap());
     assert!(shell.run(&["migrate", "--print"]).out.contains("create table ferrybox_outbox"));
-    let for_postgres = shell.run(&["migrate", "--print", "--database", "postgres://app:hunter2@db/x", "--namespace", "events"]);
+    let for_postgres = shell.run(&[
+        "migrate",
+        "--print",
+        "--database",
+        "postgres://app:hunter2@db/x",
+        "--namespace",
+        "events",
+    ]);
     assert!(for_postgres.out.contains("create table \"events\".outbox"));
     assert!(shell.run(&["status"]).err.contains("there is no such file"));
     assert!(shell.run(&["relay"]).err.contains("--transport"));

@@ -2,16 +2,23 @@ use crate::{Shell, event};
 
 fn payloads(shell: &Shell) -> Vec<String> {
     let listed = shell.json(&["messages", "--state", "pending"]);
-    let shown = |entry: &serde_json::Value| shell.run(&["show", entry["id"].as_str().unwrap(), "--json"]).out;
-    let data = |shown: String| shown.split_once("\"data\":").unwrap().1.split_once("},\"payload\"").unwrap().0.to_owned();
+    let shown = |entry: &serde_json::Value| {
+        shell.run(&["show", entry["id"].as_str().unwrap(), "--json"]).out
+    };
+    let data = |shown: String| {
+        shown.split_once("\"data\":").unwrap().1.split_once("},\"payload\"").unwrap().0.to_owned()
+    };
     listed["entries"].as_array().unwrap().iter().map(shown).map(data).collect()
 }
 
 #[test]
 fn files_as_editors_save_them_give_the_same_events() {
-    let (first, second) = (event("1", r#"{"name": "Größe 🚢"}"#), event("2", "18446744073709551615"));
+    let (first, second) =
+        (event("1", r#"{"name": "Größe 🚢"}"#), event("2", "18446744073709551615"));
     let lines = format!("{first}\n{second}\n");
-    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<_>>();
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+    };
     let files = [
         lines.clone().into_bytes(),
         format!("\u{feff}\r\n{first}\r\n\r\n  \r\n\u{feff}{second}").into_bytes(),
@@ -31,10 +38,20 @@ fn files_as_editors_save_them_give_the_same_events() {
 fn a_bad_file_is_refused_with_its_line_and_nothing_is_published() {
     let (shell, good) = (Shell::new(), event("1", "{}"));
     let files = [
-        (format!("{good}\n\n{}\n{good}", &good[..good.len() - 1]).into_bytes(), "line 3: it is not JSON"),
-        (format!("[\n{good},\n{}\n]", good.replace("\"id\"", "\"di\"")).into_bytes(), "line 3: it has no \"id\" attribute"),
+        (
+            format!("{good}\n\n{}\n{good}", &good[..good.len() - 1]).into_bytes(),
+            "line 3: it is not JSON",
+        ),
+        (
+            format!("[\n{good},\n{}\n]", good.replace("\"id\"", "\"di\"")).into_bytes(),
+            "line 3: it has no \"id\" attribute",
+        ),
         (format!("[\n{good},\n{good}\n{good}]").into_bytes(), "line 4: it is not JSON"),
-        (format!("{good}\n{}", event("2", &format!("\"{}\"", "x".repeat(1_000_000)))).into_bytes(), "line 2: it is 1000"),
+        (
+            format!("{good}\n{}", event("2", &format!("\"{}\"", "x".repeat(1_000_000))))
+                .into_bytes(),
+            "line 2: it is 1000",
+        ),
         (format!("{good}\n7").into_bytes(), "line 2: it is not a JSON object"),
         ([good.as_bytes(), b"\r\n\"caf\xe9\""].concat(), "line 2: it is not valid UTF-8"),
     ];

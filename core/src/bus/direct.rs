@@ -66,9 +66,10 @@ impl Bus {
 
     /// Sends a command and waits for its reply.
     ///
-    /// The error's kind is [`Handler`](ErrorKind::Handler) if the handler gave up, and
-    /// [`TimedOut`](ErrorKind::TimedOut) if no reply came. After a time-out the command may still
-    /// take effect.
+    /// The error's kind is [`Handler`](ErrorKind::Handler) if the handler gave up,
+    /// [`TimedOut`](ErrorKind::TimedOut) if no reply came, and
+    /// [`Unavailable`](ErrorKind::Unavailable) if the broker did not confirm the command. After
+    /// either of the last two, the command may still take effect.
     pub async fn request<C: Command>(&self, command: C) -> Result<C::Reply, Error> {
         self.request_with(Envelope::new(command)).await.map(Envelope::into_event)
     }
@@ -81,6 +82,7 @@ impl Bus {
         command.metadata_mut().set(attribute::REPLY_TO, self.replies.address());
         let command = self.publisher.prepare(command)?;
         let attempted = || format!("get a reply to {}", C::NAME);
+        let mut is_sent = self.transport.capabilities().in_process;
         let exchange = async {
             let mut pending = self.replies.expect(command.id()).await?;
             // In memory the confirmation comes only after the handler, so either may be first.
@@ -89,10 +91,15 @@ impl Bus {
                 reply = pending.arrival() => return reply,
                 sent = self.send_wave(vec![command]) => sent.into_iter().try_for_each(|sent| sent.map(drop))?,
             }
+            is_sent = true;
             pending.arrival().await
         };
         let mut reply = tokio::time::timeout(self.timeout, exchange).await.map_err(|_| {
-            Error::new(ErrorKind::TimedOut, attempted(), format!("none came in {:?}", self.timeout))
+            let (kind, what) = match is_sent {
+                true => (ErrorKind::TimedOut, "none came"),
+                false => (ErrorKind::Unavailable, "the broker did not take the command"),
+            };
+            Error::new(kind, attempted(), format!("{what} in {:?}", self.timeout))
         })??;
         if let Some(reason) = reply.attribute(attribute::REPLY_ERROR) {
             return Err(Error::new(ErrorKind::Handler, attempted(), reason));

@@ -98,4 +98,3 @@ pub fn to_json(message: &Message) -> String {
 fn is_text(content_type: &str) -> bool {
     content_type.starts_with("text/") || content_type.contains("xml")
 }
-

@@ -78,12 +78,18 @@ impl Consumer {
         head: Head,
     ) -> Result<Option<Outcome>, Error> {
         let id = head.item.message.id();
-        let (message, mut plan) = self.wired.plan(head.item.message.clone());
+        let (message, mut plan) = self.wired.plan_stored(head.item.message.clone());
         if head.duplicate || self.take_finished(id) {
             plan = Plan::Skip;
         } else if head.suspect && head.crashes >= self.wired.settings.crash_limit {
             plan =
                 Plan::Dead(format!("its process died {} times while it ran alone", head.crashes));
+        }
+        if matches!(plan, Plan::Route(_)) && message.id() != id {
+            // It was unreadable. It runs under its own id and key, so that a second copy is seen.
+            let readable = Item::new(self.name(), self.wired.spec.ordered, message.clone());
+            inbox.park(self.name(), &[readable], &[]).await?;
+            plan = Plan::Skip;
         }
         let mut _alone = None;
         if matches!(plan, Plan::Route(_)) {

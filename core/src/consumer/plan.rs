@@ -131,8 +131,19 @@ impl Wired {
         }
     }
 
+    /// A stored message was wanted once, perhaps by another version, and the broker has no copy.
+    pub(super) fn plan_stored(&self, message: Message) -> (Message, Plan) {
+        match self.plan(message) {
+            (message, Plan::Skip) if !self.spec.matches(message.event_type()) => {
+                let plan = Plan::Dead(no_handler(message.event_type()));
+                (message, plan)
+            }
+            planned => planned,
+        }
+    }
+
     /// A replayed unreadable message is read again, since a fix may have been deployed.
-    pub(super) fn plan(&self, message: Message) -> (Message, Plan) {
+    fn plan(&self, message: Message) -> (Message, Plan) {
         if message.attribute(attribute::REPLAY_FOR).is_some_and(|name| name != self.spec.name) {
             return (message, Plan::Skip);
         }
@@ -156,7 +167,7 @@ impl Wired {
             (Err(panic), _) => Plan::Dead(format!("a filter {panic}")),
             (Ok(false), _) => Plan::Skip,
             (Ok(true), Some(route)) => Plan::Route(route),
-            (Ok(true), None) => Plan::Dead(format!("there is no handler for {event_type:?}")),
+            (Ok(true), None) => Plan::Dead(no_handler(event_type)),
         }
     }
 
@@ -215,6 +226,10 @@ fn check_route(route: &Route, offer: &Offer<'_>) -> Result<(), String> {
         _ => return Ok(()),
     };
     Err(reason.to_owned())
+}
+
+fn no_handler(event_type: &str) -> String {
+    format!("there is no handler for {event_type:?}")
 }
 
 fn guarded<T>(work: impl FnOnce() -> T) -> Result<T, String> {

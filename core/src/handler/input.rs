@@ -40,8 +40,7 @@ pub trait Single: Sized + Send + 'static {
 }
 
 impl<E: Event> Single for Envelope<E> {
-    const EVENT: Option<EventType> =
-        Some(EventType::of::<E>());
+    const EVENT: Option<EventType> = Some(EventType::of::<E>());
 
     fn read(message: &Message) -> Result<Self, HandlerError> {
         message.decode().map_err(HandlerError::permanent)

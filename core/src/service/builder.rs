@@ -158,7 +158,11 @@ impl ServiceBuilder {
         }
         let bus = Bus::new(&self.name, self.transport.clone());
         if self.state.get::<Bus>().is_none() {
-            self.state.insert(bus.clone());
+            // A silent broker must show as an outage before it shows as the handler's time-out.
+            self.state.insert(match self.transport.capabilities().in_process {
+                true => bus.clone(),
+                false => bus.clone().timeout(self.settings.handlers.timeout * 2 / 3),
+            });
         }
         let first_outbox = self.outboxes.first();
         first_outbox.inspect(|outbox| outbox.provide(&mut self.state));

@@ -67,6 +67,11 @@ impl SubscriptionSpec {
     pub fn wants(&self, message: &Message) -> bool {
         match message.attribute(crate::attribute::REPLAY_FOR) {
             Some(subscription) => self.name == subscription,
+            None if self.takes_commands()
+                && message.attribute(crate::attribute::HANDED_OVER).is_some() =>
+            {
+                false
+            }
             None => {
                 self.source.as_deref() == message.destination()
                     && self.matches(message.event_type())

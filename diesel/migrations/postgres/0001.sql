@@ -129,6 +129,7 @@ create index on @dead (id);
 
 create table @subscriptions (
     name text primary key,
+    queue_group text not null,
     service text not null,
     patterns text not null,
     source text,

@@ -131,6 +131,7 @@ create index @dead_by_id on @dead (id);
 
 create table @subscriptions (
     name text primary key,
+    queue_group text not null,
     service text not null,
     patterns text not null,
     source text,

@@ -69,8 +69,10 @@ fn open(path: &str, file: Option<&std::path::Path>) -> Result<SqliteConnection, 
         let reason = "there is no such file; `Database::migrate` or `ferrybox migrate` creates it";
         return Err(Error::new(ErrorKind::Setup, attempted, reason));
     }
-    diesel::Connection::establish(path)
-        .map_err(|cause| Error::new(ErrorKind::Setup, attempted, cause))
+    // A process that is out of file descriptors may soon have some again.
+    let is_file = file.is_some_and(std::path::Path::is_file);
+    let kind = if is_file { ErrorKind::Unavailable } else { ErrorKind::Setup };
+    diesel::Connection::establish(path).map_err(|cause| Error::new(kind, attempted, cause))
 }
 
 /// SQLite goes on after a failed statement, so a swallowed error has to be seen as it happens.

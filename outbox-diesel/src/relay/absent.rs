@@ -1,7 +1,7 @@
 //! Subscriptions that share this outbox over the in-memory transport, but run in another process.
 
 use ferrybox_core::internal::{Item, Wiring};
-use ferrybox_core::{Error, ErrorKind};
+use ferrybox_core::{Error, ErrorKind, attribute};
 use ferrybox_diesel::internal::subscriptions::{self, Registered};
 use ferrybox_diesel::internal::{Node, Role, waiting};
 
@@ -18,15 +18,8 @@ async fn find(relay: &Relay) -> Result<Vec<Registered>, Error> {
 /// Registers the service's subscriptions. Without an inbox nothing can be handed from one process
 /// to another, so every relay must then reach the same ones.
 pub(super) async fn register(relay: &Relay, wiring: &Wiring) -> Result<(), Error> {
-    let differing = |name: &str, reason: &str| {
-        let reason = format!(
-            "the subscription {name:?} has no inbox, and {reason}. Give every service an inbox, run \
-             the same subscriptions in each process, or retire it with `ferrybox subscriptions retire`"
-        );
-        Err(Error::new(ErrorKind::Setup, "share the outbox over the in-memory transport", reason))
-    };
     if let Some(missing) = find(relay).await?.iter().find(|one| !one.has_inbox) {
-        return differing(&missing.spec.name, "this process lacks it");
+        return Err(differing(&missing.spec.name, "this process lacks it"));
     }
     if wiring.inbox_database != Some(relay.database.id()) {
         let nodes: Vec<Node> =
@@ -36,29 +29,53 @@ pub(super) async fn register(relay: &Relay, wiring: &Wiring) -> Result<(), Error
             nodes.iter().filter(is_live).any(|node| !node.subscriptions.contains_key(*name))
         };
         if let Some(name) = wiring.subscriptions.iter().map(|one| &one.spec.name).find(lacked) {
-            return differing(name, "a relay that is running lacks it");
+            return Err(differing(name, "a relay that is running lacks it"));
         }
     }
     subscriptions::register(&relay.database, wiring).await
 }
 
-/// Stores rows as waiting deliveries for the absent subscriptions that want them. Says, for each
-/// row, whether any did. The register is read after the rows, so it is no older than they are.
-pub(super) async fn store(relay: &Relay, rows: &[Row]) -> Result<Vec<bool>, Error> {
-    let mut stored = vec![false; rows.len()];
-    for Registered { spec, .. } in find(relay).await? {
-        let wanted = rows.iter().zip(&mut stored).filter(|(row, _)| spec.wants(&row.message));
-        let place = |(row, stored): (&Row, &mut bool)| {
-            *stored = true;
-            Item::new(&spec.name, spec.ordered, row.message.clone())
-        };
-        let items: Vec<_> = wanted.map(place).collect();
-        if !items.is_empty() {
-            let mut transaction = relay.database.transaction().await?;
-            waiting::append(&relay.database, &mut transaction, &spec.name, &items).await?;
-            transaction.commit().await?;
-            relay.database.nudge();
-        }
+/// Stores rows as waiting deliveries for the absent subscriptions that want them, and returns
+/// them marked, if any subscription is absent. The register is read after the rows, so it is no
+/// older than they are.
+pub(super) async fn store(relay: &Relay, rows: &[Row]) -> Result<Option<Vec<Row>>, Error> {
+    let absent = find(relay).await?;
+    if absent.is_empty() {
+        return Ok(None);
     }
-    Ok(stored)
+    let (mut rows, receivers) = (rows.to_vec(), relay.transport.reaches());
+    for Registered { spec, has_inbox, .. } in absent {
+        let is_shared = receivers.iter().any(|local| local.group == spec.group);
+        let mut items = Vec::new();
+        for row in &mut rows {
+            if !spec.wants(&row.message) || (is_shared && row.message.needs_receiver()) {
+                continue;
+            }
+            items.push(Item::new(&spec.name, spec.ordered, row.message.clone()));
+            row.stored_elsewhere = true;
+            if spec.takes_commands() {
+                row.message.metadata_mut().set(attribute::HANDED_OVER, "1");
+            }
+        }
+        if items.is_empty() {
+            continue;
+        }
+        // It was registered after this relay had checked.
+        if !has_inbox {
+            return Err(differing(&spec.name, "this process lacks it"));
+        }
+        let mut transaction = relay.database.transaction().await?;
+        waiting::append(&relay.database, &mut transaction, &spec.name, &items).await?;
+        transaction.commit().await?;
+        relay.database.nudge();
+    }
+    Ok(Some(rows))
+}
+
+fn differing(name: &str, reason: &str) -> Error {
+    let reason = format!(
+        "the subscription {name:?} has no inbox, and {reason}. Give every service an inbox, run \
+         the same subscriptions in each process, or retire it with `ferrybox subscriptions retire`"
+    );
+    Error::new(ErrorKind::Setup, "share the outbox over the in-memory transport", reason)
 }

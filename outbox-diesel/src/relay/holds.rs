@@ -35,12 +35,13 @@ pub(super) struct Upkeep {
     pub(super) dead: Vec<DeadLetter>,
 }
 
-/// Stores holds for new failures, makes dead letters of those out of attempts, and releases the
-/// holds that are due.
+/// Stores holds for new failures, makes dead letters of those out of attempts, and, if it
+/// `releases`, ends the holds that are due.
 pub(super) async fn upkeep(
     relay: &Relay,
     node: Uuid,
     failures: &[Failure],
+    releases: bool,
 ) -> Result<Upkeep, Error> {
     let database = &relay.database;
     let mut transaction = database.transaction().await?;
@@ -57,7 +58,7 @@ pub(super) async fn upkeep(
     let any_died = !spent.is_empty();
     let dead = shelve(database, &mut transaction, &spent).await?.dead;
     let release = "update @holds set active = false where active and due_at <= {now} and lane {in $1} returning 1";
-    let released = transaction.execute(sql(release)).await? > 0;
+    let released = releases && transaction.execute(sql(release)).await? > 0;
     let tidy = "delete from @holds as h where not active and lane {in $1}
         and (select 1 from @outbox where seq = h.seq) is null";
     transaction.execute(sql(tidy)).await?;

@@ -15,7 +15,8 @@ mod waker;
 mod window;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
 
 use ferrybox_core::internal::{LoopHandle, Observer, Stage, Supervisor, Wiring};
 use ferrybox_core::{BatchReport, Error, ErrorKind, Settings, Transport};
@@ -34,6 +35,9 @@ const CHECK_TIME: Duration = Duration::from_secs(15);
 /// How long sending waits for the service's own subscriptions to exist on a broker.
 const SUBSCRIBING_TIME: Duration = Duration::from_secs(30);
 
+/// How long a lock may keep a step waiting before health says so.
+const CONTENTION_TIME: Duration = Duration::from_secs(30);
+
 /// What the parts of one relay share.
 struct Relay {
     database: Database,
@@ -42,6 +46,8 @@ struct Relay {
     observer: Observer,
     lease: Lease,
     published: Arc<Notify>,
+    /// Whether the latest removal failed. It outlives a restart, so that health stays down.
+    cannot_remove: AtomicBool,
 }
 
 pub(crate) fn spawn(outbox: &Outbox, wiring: &Wiring, name: String) {
@@ -60,6 +66,7 @@ pub(crate) fn spawn(outbox: &Outbox, wiring: &Wiring, name: String) {
         settings: settings.clone(),
         observer: wiring.observer.clone(),
         published: outbox.published.clone(),
+        cannot_remove: AtomicBool::default(),
     });
     let wired = wiring.clone();
     wiring
@@ -83,6 +90,7 @@ pub(crate) async fn run_once(
         settings: Arc::new(settings.clone()),
         observer,
         published: outbox.published.clone(),
+        cannot_remove: AtomicBool::default(),
     });
     relay.database.check_schema().await?;
     while crate::scheduler::step(&relay.database, relay.observer.metrics()).await?.is_zero() {}
@@ -155,7 +163,7 @@ impl Relay {
                 handle.up();
                 until.await?;
             } else {
-                let waker = Waker::new(self, lanes.owned.clone()).await?;
+                let waker = Waker::new(self, lanes.owned.clone()).await;
                 Pump::new(self.clone(), &lanes, handle.clone()).run(waker, until).await?;
             }
         }
@@ -190,9 +198,12 @@ impl Relay {
 async fn past_contention<T, F: Future<Output = Result<T, Error>>>(
     step: impl Fn() -> F,
 ) -> Result<T, Error> {
+    let started = Instant::now();
     loop {
         match step().await {
-            Err(error) if error.kind() == ErrorKind::Contention => {
+            Err(error)
+                if error.kind() == ErrorKind::Contention && started.elapsed() < CONTENTION_TIME =>
+            {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
             result => return result,

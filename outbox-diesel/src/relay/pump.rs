@@ -1,6 +1,7 @@
 //! Drains a fixed set of lanes. Reading, sending and removing all go on at once.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use ferrybox_core::internal::LoopHandle;
@@ -134,24 +135,25 @@ impl Pump {
         self.start_removal();
         let removal_waits = self.removals.is_empty() && self.finished.len() > 0;
         tokio::select! {
-            Some(outcomes) = self.flights.next() => {
-                self.on_outcomes(outcomes);
-                while let Some(Some(outcomes)) = self.flights.next().now_or_never() {
-                    self.on_outcomes(outcomes);
-                }
-            }
-            Some(scanned) = self.scans.join_next() => {
-                let (scanner, scan) = scanned.map_err(panicked)?;
-                self.scanner = Some(scanner);
-                self.on_scan(scan?);
-            }
-            Some(removed) = self.removals.join_next() => {
-                let (removal, report) = removed.map_err(panicked)?;
-                self.on_removed(&removal, report?);
-            }
-            () = tokio::time::sleep_until(self.next_removal), if removal_waits => {}
-            _ = self.renewals.changed() => {}
-        }
+                   Some(outcomes) = self.flights.next() => {
+                       self.on_outcomes(outcomes);
+                       while let Some(Some(outcomes)) = self.flights.next().now_or_never() {
+                           self.on_outcomes(outcomes);
+                       }
+                   }
+                   Some(scanned) = self.scans.join_next() => {
+                       let (scanner, scan) = scanned.map_err(panicked)?;
+                       self.scanner = Some(scanner);
+                       self.on_scan(scan?);
+                   }
+                   Some(removed) = self.removals.join_next() => {
+                       let (removal, report) = removed.map_err(panicked)?;
+                       self.relay.cannot_remove.store(report.is_err(), Relaxed);
+        self.on_removed(&removal, report?);
+                   }
+                   () = tokio::time::sleep_until(self.next_removal), if removal_waits => {}
+                   _ = self.renewals.changed() => {}
+               }
         Ok(())
     }
 
@@ -163,14 +165,11 @@ impl Pump {
             return;
         }
         drop(lease);
-        let in_process = self.relay.transport.capabilities().in_process;
         let mut sendable = Vec::new();
         for row in self.window.take_ready() {
             if let Err(error) = limits::check_message(&row.message, usize::MAX) {
                 let letter = DeadLetter::new(row.message.clone(), None, 0, &error.to_string());
                 self.finished.shelved.push((row, Shelf::Dead(vec![letter])));
-            } else if in_process && row.stored_elsewhere && row.message.is_command() {
-                self.finished.confirm(&row);
             } else {
                 sendable.push(row);
             }
@@ -231,18 +230,18 @@ impl Pump {
         self.exhausted |= exhausted;
         self.total.dead += dead;
         self.troubled &= has_holds || !self.failures.is_empty();
-        if !self.troubled {
+        let is_idle = exhausted && rows.is_empty() && self.window.len() == 0;
+        if !self.troubled && (is_idle || !self.relay.cannot_remove.load(Relaxed)) {
             self.handle.up();
         }
         let in_process = self.relay.transport.capabilities().in_process;
         let mut reached: Option<Vec<SubscriptionSpec>> = None;
         for row in rows {
             // In memory such a command would stay in the window until its receiver came.
-            let lacks_receiver =
-                in_process && row.message.is_command() && !row.stored_elsewhere && {
-                    let reached = reached.get_or_insert_with(|| self.relay.transport.reaches());
-                    !reached.iter().any(|spec| spec.takes_commands() && spec.wants(&row.message))
-                };
+            let lacks_receiver = in_process && row.message.needs_receiver() && {
+                let reached = reached.get_or_insert_with(|| self.relay.transport.reaches());
+                !reached.iter().any(|spec| spec.takes_commands() && spec.wants(&row.message))
+            };
             if lacks_receiver && self.window.block(&row) {
                 let reason = "no subscription takes this command yet".to_owned();
                 self.failures.push(Failure { row: row.clone(), reason, refused: false });

@@ -19,8 +19,9 @@ use super::waker::Waker;
 use super::window::Row;
 use super::{Relay, absent, past_contention};
 
-/// The mark starts over this often, in case a restore or a failover has set the sequence back.
-const FULL_SCAN_INTERVAL: Duration = Duration::from_secs(60);
+/// The marks start over after this many poll intervals, in case a restore or a failover has set
+/// the sequence back.
+const POLLS_BETWEEN_FULL_SCANS: u32 = 60;
 const CROWDED_PAUSE: Duration = Duration::from_millis(10);
 const UPKEEP_SPACING: Duration = Duration::from_millis(50);
 
@@ -56,6 +57,8 @@ pub(super) struct Scanner {
     crowding: HashMap<String, i64>,
     /// `None` when there is no hold.
     upkeep_at: Option<Instant>,
+    /// Failures since a read last reached the end.
+    recent_failures: usize,
     /// The largest payload of the last read.
     row_bytes: usize,
     /// Whether the last read reached the end, and whether it found anything.
@@ -75,6 +78,7 @@ impl Scanner {
             last_full_scan: Instant::now(),
             crowding: HashMap::new(),
             upkeep_at: Some(Instant::now()),
+            recent_failures: 0,
             row_bytes: 0,
             last_read: None,
         }
@@ -83,8 +87,10 @@ impl Scanner {
     pub(super) async fn scan(&mut self, mut request: Request) -> Result<Scan, Error> {
         self.wait(&request).await?;
         let dead = self.keep_holds(&request.failures).await?;
-        if self.last_full_scan.elapsed() > FULL_SCAN_INTERVAL {
+        if self.last_full_scan.elapsed() > self.relay.settings.poll * POLLS_BETWEEN_FULL_SCANS {
             (self.mark, self.last_full_scan) = (0, Instant::now());
+            self.crowding.values_mut().for_each(|mark| *mark = 0);
+            self.horizon = Horizon::default();
         }
         let horizon = self.horizon.advance(&self.relay.database).await?;
         for key in &request.crowding {
@@ -92,6 +98,9 @@ impl Scanner {
         }
 
         let (mut rows, mut at_end) = self.read(None, horizon, &mut request).await?;
+        if at_end {
+            self.recent_failures = 0;
+        }
         let thinned: Vec<_> =
             self.crowding.keys().filter(|key| !request.crowding.contains(key)).cloned().collect();
         for key in thinned {
@@ -105,15 +114,19 @@ impl Scanner {
         self.last_read = Some((at_end, !rows.is_empty()));
 
         if self.relay.transport.capabilities().in_process && !rows.is_empty() {
-            let stored = past_contention(|| absent::store(&self.relay, &rows)).await?;
-            rows.iter_mut().zip(stored).for_each(|(row, stored)| row.stored_elsewhere = stored);
+            rows = past_contention(|| absent::store(&self.relay, &rows)).await?.unwrap_or(rows);
         }
         let exhausted = at_end && self.crowding.is_empty();
         Ok(Scan { rows, exhausted, has_holds: self.upkeep_at.is_some(), dead })
     }
 
     async fn wait(&mut self, request: &Request) -> Result<(), Error> {
-        let Some(waker) = &mut self.waker else { return Ok(()) };
+        let Some(waker) = &mut self.waker else {
+            if self.last_read == Some((true, false)) && !self.crowding.is_empty() {
+                tokio::time::sleep(CROWDED_PAUSE).await;
+            }
+            return Ok(());
+        };
         if let Some((at_end, found_rows)) = self.last_read {
             waker.scanned(found_rows).await?;
             if at_end && request.failures.is_empty() {
@@ -137,7 +150,11 @@ impl Scanner {
         if failures.iter().any(|failure| !failure.refused) {
             self.relay.check_transport().await?;
         }
-        let upkeep = past_contention(|| holds::upkeep(&self.relay, self.node, failures)).await?;
+        // Retries that could fill the window wait until the rows behind them have been read.
+        self.recent_failures += failures.len();
+        let releases = self.recent_failures <= self.relay.settings.relay.window / 8;
+        let upkeep =
+            past_contention(|| holds::upkeep(&self.relay, self.node, failures, releases)).await?;
         for key in failures.iter().filter_map(|failure| failure.row.message.key()) {
             self.crowding.remove(key);
         }

@@ -29,10 +29,10 @@ pub(super) struct Waker {
 }
 
 impl Waker {
-    pub(super) async fn new(relay: &Arc<Relay>, lanes: Vec<i64>) -> Result<Self, Error> {
-        let listener = Listener::connect(&relay.database, relay.settings.relay.listen).await?;
+    pub(super) async fn new(relay: &Arc<Relay>, lanes: Vec<i64>) -> Self {
+        let listener = Listener::connect(&relay.database, relay.settings.relay.listen).await;
         let nudges = relay.database.nudges();
-        Ok(Self { relay: relay.clone(), lanes, listener, nudges, locked: false, empty_scans: 0 })
+        Self { relay: relay.clone(), lanes, listener, nudges, locked: false, empty_scans: 0 }
     }
 
     /// Says how the last scan went.

@@ -57,7 +57,7 @@ async fn declare(database: &Database, wiring: &Wiring) -> Result<(), Error> {
 }
 
 async fn run(database: &Database, wiring: &Wiring, handle: &LoopHandle) -> Result<(), Error> {
-    let mut listener = Listener::connect(database, wiring.settings.relay.listen).await?;
+    let mut listener = Listener::connect(database, wiring.settings.relay.listen).await;
     let poll = wiring.settings.poll.min(if listener.is_some() { LONGEST_POLL } else { SHORT_POLL });
     let mut nudges = database.nudges();
     while !handle.is_stopping() {

@@ -104,7 +104,8 @@ pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<P
     let (mut lateness, mut missed) = (Vec::new(), 0);
     let mut moved = Rows::new("name, next, last, runs, fired, problem");
     for schedule in &due {
-        if lateness.len() >= MESSAGES_IN_BATCH {
+        // Counting missed occurrences takes time too, and the transaction must stay short.
+        if lateness.len() + missed >= MESSAGES_IN_BATCH {
             progress = Progress::Some;
             break;
         }

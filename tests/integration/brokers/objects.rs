@@ -20,14 +20,23 @@ enum Operator {
 
 impl Operator {
     async fn connect(url: &str) -> (Self, String) {
-        let (parsed, server) = (BrokerUrl::parse(url, &["amqp", "kafka", "nats"]).unwrap(), url.split('?').next().unwrap());
+        let (parsed, server) = (
+            BrokerUrl::parse(url, &["amqp", "kafka", "nats"]).unwrap(),
+            url.split('?').next().unwrap(),
+        );
         let operator = match parsed.scheme.as_str() {
             "amqp" => {
-                let connection = lapin::Connection::connect(server, Default::default()).await.unwrap();
+                let connection =
+                    lapin::Connection::connect(server, Default::default()).await.unwrap();
                 let channel = connection.create_channel().await.unwrap();
                 Self::Amqp(connection, channel)
             }
-            "kafka" => Self::Kafka(rdkafka::ClientConfig::new().set("bootstrap.servers", parsed.host_ports(9092).join(",")).create().unwrap()),
+            "kafka" => Self::Kafka(
+                rdkafka::ClientConfig::new()
+                    .set("bootstrap.servers", parsed.host_ports(9092).join(","))
+                    .create()
+                    .unwrap(),
+            ),
             _ => Self::Nats(async_nats::jetstream::new(async_nats::connect(server).await.unwrap())),
         };
         (operator, parsed.prefix)
@@ -38,13 +47,24 @@ impl Operator {
         match self {
             Self::Amqp(_, channel) => {
                 for shard in 0..4 {
-                    channel.queue_delete(format!("{prefix}.x:{shard}").into(), Default::default()).await.unwrap();
+                    channel
+                        .queue_delete(format!("{prefix}.x:{shard}").into(), Default::default())
+                        .await
+                        .unwrap();
                 }
             }
-            Self::Kafka(admin) => drop(admin.delete_topics(&[&format!("{prefix}.events")], &AdminOptions::new()).await.unwrap()),
+            Self::Kafka(admin) => drop(
+                admin
+                    .delete_topics(&[&format!("{prefix}.events")], &AdminOptions::new())
+                    .await
+                    .unwrap(),
+            ),
             Self::Nats(jetstream) => {
                 for shard in 0..16 {
-                    jetstream.delete_consumer_from_stream(format!("x-{shard}"), prefix.to_uppercase()).await.unwrap();
+                    jetstream
+                        .delete_consumer_from_stream(format!("x-{shard}"), prefix.to_uppercase())
+                        .await
+                        .unwrap();
                 }
             }
         }
@@ -54,14 +74,44 @@ impl Operator {
     async fn create(&self, name: &str) {
         match self {
             Self::Amqp(_, channel) => {
-                let durable = lapin::options::QueueDeclareOptions { durable: true, ..Default::default() };
-                channel.exchange_declare(name.into(), lapin::ExchangeKind::Fanout, Default::default(), Default::default()).await.unwrap();
+                let durable =
+                    lapin::options::QueueDeclareOptions { durable: true, ..Default::default() };
+                channel
+                    .exchange_declare(
+                        name.into(),
+                        lapin::ExchangeKind::Fanout,
+                        Default::default(),
+                        Default::default(),
+                    )
+                    .await
+                    .unwrap();
                 channel.queue_declare(name.into(), durable, Default::default()).await.unwrap();
-                channel.queue_bind(name.into(), name.into(), "".into(), Default::default(), Default::default()).await.unwrap();
+                channel
+                    .queue_bind(
+                        name.into(),
+                        name.into(),
+                        "".into(),
+                        Default::default(),
+                        Default::default(),
+                    )
+                    .await
+                    .unwrap();
             }
-            Self::Kafka(admin) => drop(admin.create_topics([&NewTopic::new(name, 2, TopicReplication::Fixed(1))], &AdminOptions::new()).await.unwrap()),
+            Self::Kafka(admin) => drop(
+                admin
+                    .create_topics(
+                        [&NewTopic::new(name, 2, TopicReplication::Fixed(1))],
+                        &AdminOptions::new(),
+                    )
+                    .await
+                    .unwrap(),
+            ),
             Self::Nats(jetstream) => {
-                let stream = async_nats::jetstream::stream::Config { name: name.into(), subjects: vec![format!("{name}.>")], ..Default::default() };
+                let stream = async_nats::jetstream::stream::Config {
+                    name: name.into(),
+                    subjects: vec![format!("{name}.>")],
+                    ..Default::default()
+                };
                 jetstream.create_stream(stream).await.unwrap();
             }
         }
@@ -95,7 +145,10 @@ pub async fn it_can_use_what_exists_and_declare_nothing(url: &str) {
     let service = |url: &str| world.service(transport(url)).subscribe("x", Idempotent::new(note));
     let passive = with_option(url, "declare=false");
     let error = service(&passive).run_until(std::future::pending::<()>()).await.unwrap_err();
-    assert!(error.kind() == ErrorKind::Setup && error.to_string().ends_with("it does not exist"), "{error}");
+    assert!(
+        error.kind() == ErrorKind::Setup && error.to_string().ends_with("it does not exist"),
+        "{error}"
+    );
     start(service(url)).await.shutdown().await.unwrap();
     let _service = start(service(&passive)).await;
     world.publish(rounds(5, 2)).await;
@@ -107,19 +160,32 @@ pub async fn another_destination_and_a_source_that_someone_else_owns(url: &str) 
     let theirs = format!("{prefix}theirs");
     operator.create(&theirs).await;
     let foreign = Subscription::new("foreign").on(Idempotent::new(note)).source(&theirs);
-    let _service = start(world.service(transport(url)).subscription(foreign).subscribe("own", Idempotent::new(note))).await;
-    let to = |destination: &str, number| Envelope::new(step("k", number)).with_destination(destination);
+    let _service = start(
+        world.service(transport(url)).subscription(foreign).subscribe("own", Idempotent::new(note)),
+    )
+    .await;
+    let to =
+        |destination: &str, number| Envelope::new(step("k", number)).with_destination(destination);
     let unusable = if url.starts_with("amqp") { "amq.reserved" } else { "no such thing" };
-    world.publish([to(&theirs, 0), Envelope::new(step("k", 1)), to(unusable, 2), to(&theirs, 3)]).await;
+    world
+        .publish([to(&theirs, 0), Envelope::new(step("k", 1)), to(unusable, 2), to(&theirs, 3)])
+        .await;
     world.effects_reach(3).await;
-    assert_eq!([&world.effects("foreign").await["k"], &world.effects("own").await["k"]], [&vec![0, 3], &vec![1]]);
+    assert_eq!(
+        [&world.effects("foreign").await["k"], &world.effects("own").await["k"]],
+        [&vec![0, 3], &vec![1]]
+    );
     assert_eq!(world.dead_reach(1).await[0].attempts, 5);
 }
 
 pub async fn a_subscription_can_change_its_mind_about_order(url: &str) {
     let world = World::new().await;
     let (ordered, relay) = (Subscription::new("x").on(Idempotent::new(note)), transport(url));
-    start(world.consumer(transport(url)).subscription(ordered.clone())).await.shutdown().await.unwrap();
+    start(world.consumer(transport(url)).subscription(ordered.clone()))
+        .await
+        .shutdown()
+        .await
+        .unwrap();
     for (round, subscription) in (1..).zip([ordered.clone().unordered(), ordered]) {
         world.publish((0..10).map(|key| step(key, round))).await;
         world.outbox.relay_once(relay.clone(), &settings()).await.unwrap();
@@ -135,7 +201,8 @@ async fn on_rabbitmq_what_is_published_before_any_queue_is_kept_and_replayable()
     let _relay = start(world.relay(transport(&url))).await;
     world.publish(rounds(3, 2)).await;
     eventually("all are unrouted", async || world.rows("unrouted").await == 6).await;
-    let _consumer = start(world.consumer(transport(&url)).subscribe("x", Idempotent::new(note))).await;
+    let _consumer =
+        start(world.consumer(transport(&url)).subscribe("x", Idempotent::new(note))).await;
     world.admin.apply(Action::Replay, &Filter::new(Where::Unrouted)).await.unwrap();
     world.effects_reach(6).await;
     assert_eq!(world.effects("x").await, in_order(3, 2));

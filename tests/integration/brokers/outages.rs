@@ -18,12 +18,22 @@ async fn outages(server: &str, process: &str) {
     let private = Private::start(&[server], &[("ADVERTISED_PORT", proxy.port().to_string())]);
     let url = impatient(&proxy.front(private.get(&format!("{}_URL", server.to_uppercase()))));
     let strict = |settings: &mut ferrybox::Settings| {
-        (settings.relay.retry, settings.handlers.retry) = (RetryPolicy::none(), RetryPolicy::none());
+        (settings.relay.retry, settings.handlers.retry) =
+            (RetryPolicy::none(), RetryPolicy::none());
         (settings.relay.send_timeout, settings.shutdown_deadline) = (ms(3000), ms(5000));
     };
     proxy.set(Mode::Cut);
-    let service = world.service(transport(&url)).subscribe("x", Idempotent::new(note)).configure(strict).start().unwrap();
-    let is_down = |name: &str| service.health().loops().iter().any(|one| one.name() == name && one.state() == LoopState::Down && one.cause().is_some());
+    let service = world
+        .service(transport(&url))
+        .subscribe("x", Idempotent::new(note))
+        .configure(strict)
+        .start()
+        .unwrap();
+    let is_down = |name: &str| {
+        service.health().loops().iter().any(|one| {
+            one.name() == name && one.state() == LoopState::Down && one.cause().is_some()
+        })
+    };
     let mut round = 0;
     let mut outlast = async |end: &dyn Fn()| {
         round += 1;
@@ -33,7 +43,10 @@ async fn outages(server: &str, process: &str) {
         end();
         world.effects_reach(round * 60).await;
         eventually("health is good", async || service.health().is_ready()).await;
-        assert_eq!((world.effects("x").await, world.rows("dead").await), (in_order(20, round * 3), 0));
+        assert_eq!(
+            (world.effects("x").await, world.rows("dead").await),
+            (in_order(20, round * 3), 0)
+        );
     };
     // The service starts before its broker.
     outlast(&|| proxy.set(Mode::Pass)).await;
@@ -66,17 +79,24 @@ async fn nats_starts_late_is_killed_stalls_and_is_away_at_shutdown() {
 
 /// The broker gives up on a consumer after 3 s, and the handler takes 7. There is no inbox to help.
 async fn a_handler_outlasts(url: &str) {
-    let (starts, (finished, mut finishes)) = (Arc::new(AtomicUsize::new(0)), tokio::sync::mpsc::unbounded_channel());
+    let (starts, (finished, mut finishes)) =
+        (Arc::new(AtomicUsize::new(0)), tokio::sync::mpsc::unbounded_channel());
     let counted = starts.clone();
     let slow = async move |event: Envelope<Step>| {
         counted.fetch_add(1, SeqCst);
         tokio::time::sleep(ms(if event.number == 0 { 7000 } else { 0 })).await;
         Ok(finished.send(event.number)?)
     };
-    let service = start(Service::builder("x", transport(url)).subscribe("x", slow).configure(|settings| settings.handlers.prefetch = 1)).await;
+    let service = start(
+        Service::builder("x", transport(url))
+            .subscribe("x", slow)
+            .configure(|settings| settings.handlers.prefetch = 1),
+    )
+    .await;
     service.bus().publish_all((0..3).map(|number| step("k", number))).await;
     for number in 0..3 {
-        assert_eq!(tokio::time::timeout(PATIENCE, finishes.recv()).await.unwrap(), Some(number));
+        let finished = tokio::time::timeout(PATIENCE, finishes.recv()).await.unwrap();
+        assert_eq!(finished, Some(number), "{}", &url[..5]);
     }
     assert_eq!(starts.load(SeqCst), 3);
 }
@@ -86,5 +106,8 @@ async fn a_handler_may_outlast_each_brokers_time_out() {
     let rabbitmq = Private::start(&["amqp"], &[("ACK_TIMEOUT_MS", "3000".to_owned())]);
     let kafka = with_option(&impatient(&super::fresh_url("kafka")), "max.poll.interval.ms=3000");
     let nats = impatient(&super::fresh_url("nats"));
-    futures_util::future::join_all([rabbitmq.get("AMQP_URL"), &kafka, &nats].map(a_handler_outlasts)).await;
+    futures_util::future::join_all(
+        [rabbitmq.get("AMQP_URL"), &kafka, &nats].map(a_handler_outlasts),
+    )
+    .await;
 }

@@ -187,15 +187,22 @@ async fn pgbouncer_in_transaction_mode_keeps_the_guarantees() {
     let mut world = World::unmigrated().through(direct);
     direct.clone_into(&mut world.url);
     let world = world.migrated().await;
-    let node = world.through(if server.get("PGBOUNCER_PREPARES") == "true" { &pooled } else { direct });
+    let node =
+        world.through(if server.get("PGBOUNCER_PREPARES") == "true" { &pooled } else { direct });
     let _service = start(node.service(InMemory::new()).subscribe("x", Idempotent::new(note))).await;
     let publishers = (0..4).map(|key| {
         let (outbox, pooled) = (world.outbox.clone(), pooled.clone());
         std::thread::spawn(move || {
             let mut conn: diesel::PgConnection = diesel::Connection::establish(&pooled).unwrap();
-            diesel::Connection::set_prepared_statement_cache_size(&mut conn, diesel::connection::CacheSize::Disabled);
+            diesel::Connection::set_prepared_statement_cache_size(
+                &mut conn,
+                diesel::connection::CacheSize::Disabled,
+            );
             for number in 0..25 {
-                diesel::Connection::transaction(&mut conn, |conn| outbox.publish(conn, step(key, number))).unwrap();
+                diesel::Connection::transaction(&mut conn, |conn| {
+                    outbox.publish(conn, step(key, number))
+                })
+                .unwrap();
             }
         })
     });
@@ -208,10 +215,21 @@ async fn pgbouncer_in_transaction_mode_keeps_the_guarantees() {
 async fn with_listening_off_a_node_holds_no_session_state() {
     let world = World::new().await;
     let builder = world.service(InMemory::new()).subscribe("x", Idempotent::new(note));
-    let _service = start(builder.configure(|settings| (settings.relay.listen, settings.poll) = (false, ms(3_600_000)))).await;
+    let _service = start(
+        builder
+            .configure(|settings| (settings.relay.listen, settings.poll) = (false, ms(3_600_000))),
+    )
+    .await;
     world.publish(rounds(4, 5)).await;
     world.drained().await;
-    let locks = format!("select count(*) from pg_locks where classid = {}", world.database.lock_class());
-    let listeners = format!("select count(*) from pg_stat_activity where query like 'listen _{}%'", world.database.namespace());
-    assert_eq!((world.effects("x").await, world.number(&locks).await, world.number(&listeners).await), (in_order(4, 5), 0, 0));
+    let locks =
+        format!("select count(*) from pg_locks where classid = {}", world.database.lock_class());
+    let listeners = format!(
+        "select count(*) from pg_stat_activity where query like 'listen _{}%'",
+        world.database.namespace()
+    );
+    assert_eq!(
+        (world.effects("x").await, world.number(&locks).await, world.number(&listeners).await),
+        (in_order(4, 5), 0, 0)
+    );
 }

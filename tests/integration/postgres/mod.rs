@@ -2,3 +2,4 @@
 
 mod connecting;
 mod ordering;
+mod rights;

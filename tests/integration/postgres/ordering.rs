@@ -102,7 +102,10 @@ async fn an_old_snapshot_does_not_make_the_relay_read_rows_again() {
             world.series(200_000)
         ))
         .await;
-    let report = world.node().outbox.relay_once(broker.clone(), &settings()).await.unwrap();
+    // Every sixtieth poll does start from the head.
+    let mut settings = ferrybox::Settings::default();
+    settings.poll = ms(60_000);
+    let report = world.node().outbox.relay_once(broker.clone(), &settings).await.unwrap();
     assert_eq!((report.sent, broker.count()), (200_000, 200_000));
     let of_outbox = |sum: &str| {
         format!("select {sum} from pg_stat_user_tables t where relid = '@outbox'::regclass")
@@ -217,11 +220,27 @@ async fn with_a_million_finished_rows_the_dashboard_and_metrics_scan_no_table() 
     let node = world.node();
     let service = start(node.service(InMemory::new()).subscribe("x", Idempotent::new(note))).await;
     let admin = node.admin;
-    let _ = (admin.status().await.unwrap(), admin.dead_groups().await.unwrap(), admin.subscriptions().await.unwrap());
+    let _ = (
+        admin.status().await.unwrap(),
+        admin.dead_groups().await.unwrap(),
+        admin.subscriptions().await.unwrap(),
+    );
     let newest = admin.list(&Filter::new(State::Sent), None, 50).await.unwrap().entries[0].id;
     assert_eq!(admin.show(newest).await.unwrap().unwrap().states.len(), 2);
-    assert!(admin.list(&Filter::new(State::Sent).tenant("nobody"), None, 50).await.unwrap().search_cut_short);
-    assert!(admin.list(&Filter::new(State::Processed).subscription("y"), None, 50).await.unwrap().search_cut_short);
+    assert!(
+        admin
+            .list(&Filter::new(State::Sent).tenant("nobody"), None, 50)
+            .await
+            .unwrap()
+            .search_cut_short
+    );
+    assert!(
+        admin
+            .list(&Filter::new(State::Processed).subscription("y"), None, 50)
+            .await
+            .unwrap()
+            .search_cut_short
+    );
     service.shutdown().await.unwrap();
     drop((admin, node.database, node.outbox));
 

@@ -11,6 +11,7 @@ mod isolation;
 mod publishing;
 mod recurring;
 mod relaying;
+mod upgrades;
 mod upkeep;
 
 use std::collections::BTreeMap;

@@ -294,3 +294,29 @@ async fn with_no_inbox_differing_subscriptions_fail_at_start_up() {
     );
     start(node(&["new"])).await.shutdown().await.unwrap();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sends_that_keep_timing_out_do_not_starve_the_rows_behind_them() {
+    let world = World::new().await;
+    let broker =
+        Scripted::new(|message| if is(message, "good", 0) { Fate::Confirm } else { Fate::Hang });
+    world.publish(rounds(128, 1).chain([step("good", 0)])).await;
+    let narrow = |settings: &mut Settings| {
+        (settings.relay.window, settings.relay.batch) = (32, 32);
+        settings.relay.send_timeout = ms(700);
+    };
+    let _relay = world.relay(broker.clone()).configure(narrow).start().unwrap();
+    eventually("the last row arrives", async || broker.of("good") == [0]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subscription_without_an_inbox_that_registers_late_stops_the_relay_and_loses_nothing() {
+    let world = World::new().await;
+    let relay = start(world.relay(InMemory::new())).await;
+    world.run("insert into @subscriptions (name, queue_group, service, patterns, ordered, in_process, has_inbox)
+        values ('late', 'late', 'other', 'test.step', true, true, false)").await;
+    world.publish([step("a", 0)]).await;
+    let error = relay.run_until(std::future::pending::<()>()).await.unwrap_err();
+    assert!(error.to_string().contains("\"late\" has no inbox"), "{error}");
+    assert_eq!((world.rows("outbox").await, world.rows("waiting").await), (1, 0));
+}

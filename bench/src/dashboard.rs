@@ -1,0 +1,57 @@
+//! How long the dashboard's routes take when every table is large.
+
+use std::time::Instant;
+
+use axum::body::Body;
+use axum::http::Request;
+use ferrybox::admin::{Admin, Dashboard};
+use tower::ServiceExt;
+
+use crate::stage::{Figures, Stage};
+
+const ROUNDS: usize = 5;
+/// A filter that matches nothing has the most to read.
+const ROUTES: [(&str, &str); 12] = [
+    ("status", "status"),
+    ("history", "history"),
+    ("subscriptions", "subscriptions"),
+    ("schedules", "schedules"),
+    ("dead_groups", "dead-groups"),
+    ("pending", "messages?state=pending"),
+    ("pending_search", "messages?state=pending&tenant=nobody"),
+    ("scheduled", "messages?state=scheduled"),
+    ("sent", "messages?state=sent"),
+    ("sent_search", "messages?state=sent&tenant=nobody"),
+    ("dead_search", "messages?state=dead&key=nothing"),
+    ("show", "messages/00000000-0000-7000-8000-000000000001"),
+];
+
+pub(crate) async fn run(stage: &Stage) -> Figures {
+    let rows = stage.size.rows;
+    stage.fill_outbox(rows, 256).await?;
+    stage.fill("sent", ("at, seq, kind", "now - n, n, 0"), rows, 256).await?;
+    stage.fill("delayed", ("due_at", "now + 86400000000 + n"), rows, 256).await?;
+    let dead = ("at, subscription, attempts, error", "now, 'bench', 5, 'error ' || n % 20");
+    stage.fill("dead", dead, rows, 256).await?;
+    stage.run("update @dead set id = '00000000-0000-7000-8000-000000000001' where seq = 1").await?;
+    stage.run("checkpoint").await?;
+
+    let router: axum::Router = Dashboard::new(Admin::new(&stage.database)).token("bench").router();
+    let mut figures = Vec::new();
+    for (name, route) in ROUTES {
+        let mut times = Vec::new();
+        for _ in 0..ROUNDS {
+            let request =
+                Request::get(format!("/api/{route}")).header("authorization", "Bearer bench");
+            let started = Instant::now();
+            let response = router.clone().oneshot(request.body(Body::empty())?).await?;
+            times.push(started.elapsed());
+            if !response.status().is_success() {
+                return Err(format!("{route} answered {}", response.status()).into());
+            }
+        }
+        times.sort();
+        figures.push((format!("route_{name}_ms"), times[ROUNDS / 2].as_secs_f64() * 1000.0));
+    }
+    Ok(figures)
+}
