@@ -57,8 +57,8 @@ async function clickThrough(page) {
   await act(row("shop.two"), "Replay", "Replayed 2 messages", "Replay");
   await act(row("shop.three"), "Discard", "Discarded 1 message", "Discard");
   await act(row("shop.one"), "Mark handled", "1 message", "Mark handled");
-  await page.getByRole("link", { name: "1 × shop.<i>" }).click();
-  await page.getByRole("link", { name: "shop.<i>", exact: true }).click();
+  await page.getByRole("link", { name: "1 × shop.<i" }).click();
+  await page.getByRole("link", { name: "shop.<i", exact: true }).click();
   await see('"big": 18446744073709551615');
   await see('"odd": 9007199254740993');
   assert.equal(await page.locator("main img, main b, main i").count(), 0);

@@ -195,7 +195,7 @@ async fn a_browser_clicks_through_every_action() {
             .with_header("note", MARKUP)
     };
     let stuck = ["a", "a", "b", "c"].map(|key| message("shop.stuck", key));
-    let dead = ["shop.one", "shop.two", "shop.two", "shop.three", "shop.<i>", "other.unrouted"]
+    let dead = ["shop.one", "shop.two", "shop.two", "shop.three", "shop.<i", "other.unrouted"]
         .map(|event_type| message(event_type, MARKUP));
     world.publish(stuck.into_iter().chain(dead)).await;
     let delayed = ["x", "y"].map(|key| (ms(3_600_000), message("shop.later", key)));
@@ -236,7 +236,7 @@ async fn a_browser_clicks_through_every_action() {
         String::from_utf8_lossy(&output.stdout),
         String::from_utf8_lossy(&output.stderr)
     );
-    assert_eq!(world.admin.actions(100).await.unwrap().len(), 20);
+    assert_eq!(world.admin.actions(100).await.unwrap().len(), 21);
 }
 
 #[tokio::test(flavor = "multi_thread")]

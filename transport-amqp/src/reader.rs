@@ -63,7 +63,8 @@ impl Reader {
     ) -> Result<(), Error> {
         let attempted = format!("read the queue {:?}", self.queue);
         let (acks, mut ackers) = mpsc::unbounded_channel();
-        let (progress, consumer) = (&self.progress, &mut self.consumer);
+        let (progress, consumer, channel) =
+            (&self.progress, &mut self.consumer, self.channel.status());
         let receiving = async {
             let acks = acks;
             loop {
@@ -90,6 +91,7 @@ impl Reader {
                     acker: delivery.acker,
                     acks: acks.clone(),
                     progress: progress.clone(),
+                    channel: channel.clone(),
                 };
                 sink.deliver(wire::read(&delivery.properties, delivery.data), unsettled);
             }
@@ -125,6 +127,8 @@ struct Unsettled {
     acker: Acker,
     acks: mpsc::UnboundedSender<Acker>,
     progress: Arc<Progress>,
+    /// While the sink is full, the reader does not notice that its channel has closed.
+    channel: lapin::ChannelStatus,
 }
 
 impl Settle for Unsettled {
@@ -133,6 +137,6 @@ impl Settle for Unsettled {
     }
 
     fn is_revoked(&self) -> bool {
-        self.progress.revoked.load(SeqCst)
+        self.progress.revoked.load(SeqCst) || !self.channel.connected()
     }
 }

@@ -78,9 +78,10 @@ impl Dispatcher {
         if entry.delivery.is_revoked() {
             return None;
         }
-        // With an inbox the finished message was parked, and is skipped there.
+        // With an inbox the finished message was parked, and is skipped there. Without one it is
+        // not forgotten here, because this acknowledgement may be lost too.
         if self.consumer.node.inbox.is_none()
-            && self.consumer.take_finished(entry.item.message.id())
+            && self.consumer.finished.lock().contains(&entry.item.message.id())
         {
             entry.delivery.ack();
             return None;
