@@ -22,7 +22,8 @@ export function chart(title, points, series, format, least = 1) {
   const path = ({ values }) => values.flatMap((value, index) => (value === null ? [] : step(value, index))).join("L");
   const latest = ({ name, values }) => {
     const value = values.findLast((known) => known !== null);
-    return `${name} ${value === undefined ? "–" : format(value)}`;
+    const shown = value === undefined ? "–" : format(value);
+    return lines.length > 1 ? `${name} ${shown}` : `${shown} ${name}`;
   };
   const clock = (point) => new Date(point.at).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
   const level = (value) => [

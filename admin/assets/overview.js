@@ -40,7 +40,7 @@ function charts(points) {
   return h("div", { class: "charts" }, [
     chart("Throughput", points, { sent: (point) => point.sent, handled: (point) => point.handled }, (value) => `${number(value)}/s`),
     chart("Backlog", points, { "pending and waiting": (point) => point.backlog }, number),
-    chart("Oldest in the backlog", points, { age: (point) => point.oldest_seconds }, age),
+    chart("Oldest in the backlog", points, { old: (point) => point.oldest_seconds }, age),
     chart("Failure rate", points, { "of attempts": (point) => point.failure_rate * 100 }, (value) => `${number(value)}%`),
     chart("Handler time", points, quantiles("handlers"), milliseconds),
     chart("Scheduled job time", points, quantiles("jobs"), milliseconds),

@@ -59,9 +59,10 @@ export function counted(count, noun) {
 export function duration(seconds) {
   const whole = Math.floor(seconds);
   if (whole < 60) return `${whole} s`;
-  if (whole < 3600) return `${Math.floor(whole / 60)} min ${whole % 60} s`;
-  if (whole < 86400) return `${Math.floor(whole / 3600)} h ${Math.floor(whole / 60) % 60} min`;
-  return `${Math.floor(whole / 86400)} d ${Math.floor(whole / 3600) % 24} h`;
+  const both = (large, largeUnit, small, smallUnit) => `${Math.floor(large)} ${largeUnit}${small >= 1 ? ` ${Math.floor(small)} ${smallUnit}` : ""}`;
+  if (whole < 3600) return both(whole / 60, "min", whole % 60, "s");
+  if (whole < 86400) return both(whole / 3600, "h", (whole / 60) % 60, "min");
+  return both(whole / 86400, "d", (whole / 3600) % 24, "h");
 }
 
 function relative(instant) {

@@ -112,7 +112,7 @@ pub(crate) enum Command {
         check: bool,
     },
     /// List messages, or act on those that are not dead
-    Messages(Messages),
+    Messages(Box<Messages>),
     /// Show one message: its payload, its states, its cause and what followed
     Show {
         /// The message's id

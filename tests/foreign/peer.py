@@ -37,7 +37,9 @@ def event(number):
 
 
 def raw_messages():
-    return [(bytes.fromhex(body), headers) for body, headers in map(json.loads, sys.stdin)]
+    return [
+        (bytes.fromhex(body), headers) for body, headers in map(json.loads, sys.stdin)
+    ]
 
 
 def show(attributes, data):
@@ -51,15 +53,22 @@ def over_kafka():
         producer = confluent_kafka.Producer({**config, "partitioner": "murmur2_random"})
         for body, headers in raw_messages():
             producer.produce(topic, body, "k", headers=headers)
-        for message in kafka.to_binary_event(event(0)), kafka.to_structured_event(event(1)):
+        for message in (
+            kafka.to_binary_event(event(0)),
+            kafka.to_structured_event(event(1)),
+        ):
             producer.produce(topic, message.value, message.key, headers=message.headers)
         assert producer.flush(60) == 0
         return
-    consumer = confluent_kafka.Consumer({**config, "group.id": prefix, "auto.offset.reset": "earliest"})
+    consumer = confluent_kafka.Consumer(
+        {**config, "group.id": prefix, "auto.offset.reset": "earliest"}
+    )
     consumer.subscribe([topic])
     print("ready", flush=True)
     record = consumer.poll(90)
-    read = kafka.from_kafka_event(kafka.KafkaMessage(dict(record.headers()), record.key(), record.value()))
+    read = kafka.from_kafka_event(
+        kafka.KafkaMessage(dict(record.headers()), record.key(), record.value())
+    )
     show(read.get_attributes(), read.get_data())
 
 
@@ -69,16 +78,25 @@ def over_rabbitmq():
     if sends:
         channel.confirm_delivery()
         for body, headers in raw_messages():
-            channel.basic_publish(exchange, "test.step", body, pika.BasicProperties(headers=headers))
-        for message in rabbitmq.to_binary_event(event(0)), rabbitmq.to_structured_event(event(1)):
-            properties = pika.BasicProperties(content_type=message.content_type, headers=message.headers)
+            channel.basic_publish(
+                exchange, "test.step", body, pika.BasicProperties(headers=headers)
+            )
+        for message in (
+            rabbitmq.to_binary_event(event(0)),
+            rabbitmq.to_structured_event(event(1)),
+        ):
+            properties = pika.BasicProperties(
+                content_type=message.content_type, headers=message.headers
+            )
             channel.basic_publish(exchange, "test.step", message.body, properties)
         return
     queue = channel.queue_declare("", exclusive=True).method.queue
     channel.queue_bind(queue, exchange, "test.step")
     print("ready", flush=True)
     _, properties, body = next(channel.consume(queue, inactivity_timeout=90))
-    read = rabbitmq.from_rabbitmq_event(rabbitmq.RabbitMQMessage(properties.headers, properties.content_type, body))
+    read = rabbitmq.from_rabbitmq_event(
+        rabbitmq.RabbitMQMessage(properties.headers, properties.content_type, body)
+    )
     show(read.get_attributes(), read.get_data())
 
 
@@ -91,14 +109,20 @@ async def over_nats():
             await stream.publish(subject, body, headers=headers or None)
         attributes = {**event(0).get_attributes(), "time": "2026-01-01T00:00:00Z"}
         headers = {f"ce-{name}": quote(value) for name, value in attributes.items()}
-        await stream.publish(subject, json.dumps(event(0).get_data()).encode(), headers=headers)
+        await stream.publish(
+            subject, json.dumps(event(0).get_data()).encode(), headers=headers
+        )
         await stream.publish(subject, JSONFormat().write(event(1)))
     else:
         subscription = await client.subscribe(f"{prefix}.events.*.test.step")
         await client.flush()
         print("ready", flush=True)
         message = await subscription.next_msg(90)
-        attributes = {name[3:]: unquote(value) for name, value in message.headers.items() if name.startswith("ce-")}
+        attributes = {
+            name[3:]: unquote(value)
+            for name, value in message.headers.items()
+            if name.startswith("ce-")
+        }
         show(attributes, json.loads(message.data))
     await client.close()
 
