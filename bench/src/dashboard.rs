@@ -28,11 +28,13 @@ const ROUTES: [(&str, &str); 12] = [
 
 pub(crate) async fn run(stage: &Stage) -> Figures {
     let rows = stage.size.rows;
-    stage.fill_outbox(rows, 256).await?;
-    stage.fill("sent", ("at, seq, kind", "now - n, n, 0"), rows, 256).await?;
-    stage.fill("delayed", ("due_at", "now + 86400000000 + n"), rows, 256).await?;
     let dead = ("at, subscription, attempts, error", "now, 'bench', 5, 'error ' || n % 20");
-    stage.fill("dead", dead, rows, 256).await?;
+    tokio::try_join!(
+        stage.fill_outbox(rows, 256),
+        stage.fill("sent", ("at, seq, kind", "now - n, n, 0"), rows, 256),
+        stage.fill("delayed", ("due_at", "now + 86400000000 + n"), rows, 256),
+        stage.fill("dead", dead, rows, 256),
+    )?;
     stage.run("update @dead set id = '00000000-0000-7000-8000-000000000001' where seq = 1").await?;
     stage.run("checkpoint").await?;
 

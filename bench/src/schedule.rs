@@ -51,7 +51,9 @@ pub(crate) async fn run(stage: &Stage) -> Figures {
     let service = stage.service().state(arrivals.clone()).subscription(subscription).start()?;
     service.ready().await?;
 
-    let (start, seconds) = (Timestamp::now() + LEAD, stage.size.seconds);
+    // The database keeps microseconds, and a finer start would leave the first message outside.
+    let start = Timestamp::from_millisecond((Timestamp::now() + LEAD).as_millisecond())?;
+    let seconds = stage.size.seconds;
     publish_delayed(stage, start).await?;
     let window = start..start + Duration::from_secs(seconds as u64);
     let measured = |arrival: &&Arrival| window.contains(&arrival.due);

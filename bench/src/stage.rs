@@ -7,7 +7,7 @@ use ferrybox::{BoxError, Database, InMemory, Inbox, Outbox, Service, ServiceBuil
 
 pub(crate) type Figures = Result<Vec<(String, f64)>, BoxError>;
 
-const PATIENCE: Duration = Duration::from_secs(600);
+const PATIENCE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Size {
@@ -76,10 +76,11 @@ impl Stage {
              from generate_series(1, {rows}) n,
                  (select (extract(epoch from now()) * 1e6)::bigint now,
                      convert_to('\"' || repeat('x', {payload_bytes} - 2) || '\"', 'UTF8') payload) fixed
-             order by n;
-             analyze @{table}"
+             order by n"
         ))
-        .await
+        .await?;
+        // Rows that have been stored for a while are vacuumed already.
+        self.run(&format!("vacuum analyze @{table}")).await
     }
 
     pub(crate) async fn fill_outbox(

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::occurrences::{self, Occurrences};
 use super::{NOT_FROZEN, Progress};
 
-const SCHEDULES_IN_BATCH: usize = 64;
+const SCHEDULES_IN_BATCH: usize = 128;
 const MESSAGES_IN_BATCH: usize = 10_000;
 
 /// A locked schedule that is due or triggered.
