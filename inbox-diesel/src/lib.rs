@@ -1,5 +1,6 @@
 //! Processed ids, waiting deliveries and dead letters for ferrybox, on Diesel.
 
+mod held;
 mod loops;
 mod record;
 mod session;

@@ -57,7 +57,7 @@ async fn hold_lease(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> 
 
 /// One statement for all subscriptions finds what is due, and what an operator has paused.
 async fn poll(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result<(), Error> {
-    let Running { database, lease, ready } = &*inbox;
+    let Running { database, lease, ready, .. } = &*inbox;
     let (mut renewals, mut nudges) = (lease.watch(), database.nudges());
     tokio::select! {
         _ = renewals.wait_for(|state| state.valid_until.is_some()) => {}

@@ -6,9 +6,10 @@ use ferrybox_core::internal::{
 };
 use ferrybox_core::{Error, ErrorKind, EventId};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{Lease, Rows, kind_of, wait_of, waiting};
+use ferrybox_diesel::internal::{Lease, kind_of, wait_of, waiting};
 use tokio_util::sync::CancellationToken;
 
+use crate::held::HeldQueues;
 use crate::record::{Recorder, lock_queues_sql};
 use crate::transaction::HandlerTransaction;
 
@@ -25,11 +26,12 @@ pub(crate) struct Running {
     pub(crate) database: Database,
     pub(crate) lease: Lease,
     pub(crate) ready: CancellationToken,
+    held: HeldQueues,
 }
 
 impl Running {
     pub(crate) fn new(database: Database, lease: Lease) -> Self {
-        Self { database, lease, ready: CancellationToken::new() }
+        Self { database, lease, ready: CancellationToken::new(), held: HeldQueues::new() }
     }
 
     fn recorder(&self, subscription: &str) -> Recorder {
@@ -52,15 +54,7 @@ impl InboxSession for Running {
     }
 
     async fn held(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error> {
-        let (database, mut rows) = (&self.database, Rows::new("queue"));
-        queues.iter().for_each(|queue| rows.push([(*queue).into()]));
-        let select = database.choose(
-            "select queue from {rows} where @is_held(queue)",
-            "select queue from {rows} where queue in (select queue from @queues)",
-        );
-        database
-            .query_prepared(database.sql("look for waiting deliveries", select).rows(rows))
-            .await
+        self.held.among(&self.database, queues).await
     }
 
     async fn begin(
