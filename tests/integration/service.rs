@@ -356,8 +356,3 @@ fn a_url_picks_the_transport_or_names_the_missing_feature() {
         }
     }
 }
-
-#[test]
-fn misuse_gives_compile_errors_that_say_how_to_fix_it() {
-    trybuild::TestCases::new().compile_fail("misuse/*.rs");
-}

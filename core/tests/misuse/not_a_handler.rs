@@ -1,4 +1,4 @@
-use ferrybox::{Event, HandlerError, Subscription};
+use ferrybox_core::{Event, HandlerError, Subscription};
 
 #[derive(serde::Serialize, serde::Deserialize, Event)]
 #[event(name = "shop.placed")]

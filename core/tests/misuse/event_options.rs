@@ -1,4 +1,4 @@
-use ferrybox::Event;
+use ferrybox_core::Event;
 
 #[derive(Event)]
 struct NoName;

@@ -1,6 +1,6 @@
 #![allow(unused)]
 
-use ferrybox::{Envelope, Event, HandlerError, handler};
+use ferrybox_core::{Envelope, Event, HandlerError, handler};
 
 #[derive(serde::Serialize, serde::Deserialize, Event)]
 #[event(name = "shop.placed")]
