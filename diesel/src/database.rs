@@ -205,6 +205,8 @@ impl Database {
             return self.query(statement).await;
         }
         let mut transaction = self.transaction().await?;
+        // With stale statistics, a bitmap scan and a sort can look cheaper than stopping at a limit.
+        transaction.batch("plan a query", "set local enable_bitmapscan = off").await?;
         let rows = transaction.query(statement.replanned()).await?;
         transaction.commit().await?;
         Ok(rows)

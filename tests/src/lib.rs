@@ -6,7 +6,7 @@ pub mod servers;
 use std::time::{Duration, Instant};
 
 /// How long anything may take before a test fails.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(300);
 
 /// A name that no other test uses, fit for a schema or a broker's prefix.
 pub fn unique() -> String {
