@@ -11,6 +11,7 @@ enum Cell {
     Int(i64),
     Text(String),
     Bytes(Vec<u8>),
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     Uuid(Uuid),
 }
 
