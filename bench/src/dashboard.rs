@@ -4,12 +4,13 @@ use std::time::Instant;
 
 use axum::body::Body;
 use axum::http::Request;
+use ferrybox::BoxError;
 use ferrybox::admin::{Admin, Dashboard};
 use tower::ServiceExt;
 
-use crate::stage::{Figures, Stage};
+use crate::figures::Figures;
+use crate::stage::{self, Stage, fill, fill_outbox};
 
-const ROUNDS: usize = 5;
 /// A filter that matches nothing has the most to read.
 const ROUTES: [(&str, &str); 12] = [
     ("status", "status"),
@@ -26,34 +27,30 @@ const ROUTES: [(&str, &str); 12] = [
     ("show", "messages/00000000-0000-7000-8000-000000000001"),
 ];
 
-pub(crate) async fn run(stage: &Stage) -> Figures {
+pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
     let rows = stage.size.rows;
     let dead = ("at, subscription, attempts, error", "now, 'bench', 5, 'error ' || n % 20");
     tokio::try_join!(
-        stage.fill_outbox(rows, 256),
-        stage.fill("sent", ("at, seq, kind", "now - n, n, 0"), rows, 256),
-        stage.fill("delayed", ("due_at", "now + 86400000000 + n"), rows, 256),
-        stage.fill("dead", dead, rows, 256),
+        fill_outbox(rows, 256),
+        fill("sent", ("at, seq, kind", "now - n, n, 0"), rows, 256),
+        fill("delayed", ("due_at", "now + 86400000000 + n"), rows, 256),
+        fill("dead", dead, rows, 256),
     )?;
-    stage.run("update @dead set id = '00000000-0000-7000-8000-000000000001' where seq = 1").await?;
-    stage.run("checkpoint").await?;
+    stage::run("update @dead set id = '00000000-0000-7000-8000-000000000001' where seq = 1").await?;
+    stage::run("checkpoint").await?;
 
     let router: axum::Router = Dashboard::new(Admin::new(&stage.database)).token("bench").router();
-    let mut figures = Vec::new();
     for (name, route) in ROUTES {
-        let mut times = Vec::new();
-        for _ in 0..ROUNDS {
+        for _ in 0..stage.size.rounds {
             let request =
                 Request::get(format!("/api/{route}")).header("authorization", "Bearer bench");
             let started = Instant::now();
             let response = router.clone().oneshot(request.body(Body::empty())?).await?;
-            times.push(started.elapsed());
+            figures.add(format!("route_{name}_ms"), started.elapsed().as_secs_f64() * 1e3);
             if !response.status().is_success() {
                 return Err(format!("{route} answered {}", response.status()).into());
             }
         }
-        times.sort();
-        figures.push((format!("route_{name}_ms"), times[ROUNDS / 2].as_secs_f64() * 1000.0));
     }
-    Ok(figures)
+    Ok(())
 }

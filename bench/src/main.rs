@@ -1,31 +1,119 @@
-//! Measures one scenario on PostgreSQL, and prints each figure by name. `scripts/bench` runs it.
+//! Measures ferrybox through its public API. `scripts/bench` starts the servers and runs it.
 
+mod brokers;
+mod bus;
+mod chart;
 mod dashboard;
+mod drain;
+mod figures;
+mod handle;
+mod idle;
+mod latency;
 mod memory;
+mod order;
+mod publish;
+mod report;
 mod schedule;
+mod size;
+mod sqlite;
 mod stage;
+mod sustain;
+mod tally;
+
+use std::path::Path;
+use std::process::Stdio;
 
 use ferrybox::BoxError;
-use stage::{Size, Stage};
+use figures::Figures;
+use serde::de::DeserializeOwned;
+use size::Size;
+use stage::Stage;
 
-const USAGE: &str = "usage: bench schedule|dashboard|backlog|stalled|large full|quick|tiny";
+/// These run when none is named.
+const MAIN: [&str; 6] = ["drain", "publish", "handle", "latency", "idle", "sustain"];
+/// These join them in every run but a quick one.
+const OTHERS: [&str; 10] = [
+    "hot-key",
+    "payload",
+    "scale",
+    "sqlite",
+    "bus",
+    "schedule",
+    "dashboard",
+    "backlog",
+    "stalled",
+    "large",
+];
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
-    let [scenario, size] = arguments.as_slice() else { return Err(USAGE.into()) };
-    let stage = Stage::new(Size::named(size).ok_or(USAGE)?).await?;
-    let figures = match scenario.as_str() {
-        "schedule" => schedule::run(&stage).await,
-        "dashboard" => dashboard::run(&stage).await,
-        "backlog" => memory::backlog(&stage).await,
-        "stalled" => memory::stalled(&stage).await,
-        "large" => memory::large(&stage).await,
-        _ => Err(USAGE.into()),
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["--scenario", scenario, size] => answer(&measure(scenario, Size::named(size)?).await?),
+        ["--relay", job] => answer(&drain::relay(serde_json::from_str(job)?).await?),
+        ["--flow", job] => answer(&sustain::flow(serde_json::from_str(job)?).await?),
+        [size, directory, ref scenarios @ ..] => run(size, Path::new(directory), scenarios).await,
+        _ => Err("usage: scripts/bench [SCENARIO...] [--quick|--tiny]".into()),
+    }
+}
+
+async fn run(size: &str, directory: &Path, named: &[&str]) -> Result<(), BoxError> {
+    let all = [&MAIN[..], &OTHERS].concat();
+    if let Some(unknown) = named.iter().find(|name| !all.contains(name)) {
+        return Err(format!("{unknown} is not one of {}", all.join(", ")).into());
+    }
+    let scenarios = match named {
+        [] if size == "quick" => &MAIN[..],
+        [] => &all,
+        named => named,
     };
-    stage.clear().await?;
-    for (name, value) in figures? {
-        println!("{name:<32} {value:>10.1}");
+    let mut medians = Vec::new();
+    for scenario in scenarios {
+        let figures: Figures = in_own_process(&["--scenario", scenario, size]).await?;
+        report::print(scenario, &figures);
+        medians.extend(figures.medians());
+        report::write(directory, &medians)?;
     }
     Ok(())
+}
+
+async fn measure(scenario: &str, size: Size) -> Result<Figures, BoxError> {
+    let stage = Stage::fresh(size).await?;
+    let mut figures = Figures::default();
+    match scenario {
+        "drain" => drain::run(&stage, &mut figures).await?,
+        "hot-key" => drain::hot_key(&stage, &mut figures).await?,
+        "payload" => drain::large_payloads(&stage, &mut figures).await?,
+        "publish" => publish::run(&stage, &mut figures).await?,
+        "handle" => handle::run(&stage, &mut figures).await?,
+        "latency" => latency::run(&stage, &mut figures).await?,
+        "idle" => idle::run(&stage, &mut figures).await?,
+        "sustain" => sustain::run(&stage, &mut figures).await?,
+        "scale" => sustain::scale(&stage, &mut figures).await?,
+        "sqlite" => sqlite::run(size, &mut figures).await?,
+        "bus" => bus::run(size, &mut figures).await?,
+        "schedule" => schedule::run(&stage, &mut figures).await?,
+        "dashboard" => dashboard::run(&stage, &mut figures).await?,
+        "backlog" => memory::backlog(&stage, &mut figures).await?,
+        "stalled" => memory::stalled(&stage, &mut figures).await?,
+        "large" => memory::large(&stage, &mut figures).await?,
+        _ => return Err(format!("there is no scenario {scenario}").into()),
+    }
+    stage.clear().await?;
+    Ok(figures)
+}
+
+/// Runs this program again, so that the peak memory is that of one job, and reads its answer.
+async fn in_own_process<T: DeserializeOwned>(arguments: &[&str]) -> Result<T, BoxError> {
+    let mut command = tokio::process::Command::new(std::env::current_exe()?);
+    let child = command.args(arguments).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
+    let output = child.wait_with_output().await?;
+    if !output.status.success() {
+        return Err(format!("bench {} failed", arguments[0]).into());
+    }
+    Ok(serde_json::from_slice(&output.stdout)?)
+}
+
+fn answer(value: &impl serde::Serialize) -> Result<(), BoxError> {
+    Ok(serde_json::to_writer(std::io::stdout(), value)?)
 }

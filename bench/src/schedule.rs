@@ -10,7 +10,8 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::stage::{Figures, Stage, until};
+use crate::figures::{Figures, quantile};
+use crate::stage::{self, Stage, connect, fill, until};
 
 const DELAYED_PER_SECOND: usize = 1000;
 const SCHEDULES: usize = 100;
@@ -39,10 +40,10 @@ async fn note(event: Envelope<Due>, arrivals: State<Arrivals>) -> Result<(), Han
     Ok(())
 }
 
-pub(crate) async fn run(stage: &Stage) -> Figures {
+pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
     let tomorrow = ("due_at", "now + 86400000000 + n");
-    stage.fill("delayed", tomorrow, stage.size.rows, 256).await?;
-    stage.run("checkpoint").await?;
+    fill("delayed", tomorrow, stage.size.rows, 256).await?;
+    stage::run("checkpoint").await?;
     let every_second = |number| Schedule::new(&format!("tick{number}"), "* * * * * *", Due);
     let subscription = (0..SCHEDULES)
         .map(every_second)
@@ -53,7 +54,7 @@ pub(crate) async fn run(stage: &Stage) -> Figures {
 
     // The database keeps microseconds, and a finer start would leave the first message outside.
     let start = Timestamp::from_millisecond((Timestamp::now() + LEAD).as_millisecond())?;
-    let seconds = stage.size.seconds;
+    let seconds = stage.size.watch.as_secs() as usize;
     publish_delayed(stage, start).await?;
     let window = start..start + Duration::from_secs(seconds as u64);
     let measured = |arrival: &&Arrival| window.contains(&arrival.due);
@@ -67,26 +68,24 @@ pub(crate) async fn run(stage: &Stage) -> Figures {
     if ids.len() < arrivals.len() || arrivals.iter().any(|arrival| arrival.late_ms < 0.0) {
         return Err("a message came twice or early".into());
     }
-    let mut figures = Vec::new();
     for (kind, is_recurring) in [("delayed", false), ("recurring", true)] {
         let of_kind =
             arrivals.iter().filter(measured).filter(|one| one.is_recurring == is_recurring);
-        let mut late: Vec<_> = of_kind.map(|arrival| arrival.late_ms).collect();
-        late.sort_by(f64::total_cmp);
-        figures.push((format!("{kind}_per_second"), late.len() as f64 / seconds as f64));
-        figures.push((format!("{kind}_p50_ms"), late[late.len() / 2]));
-        figures.push((format!("{kind}_p99_ms"), late[late.len() * 99 / 100]));
+        let late: Vec<_> = of_kind.map(|arrival| arrival.late_ms).collect();
+        figures.add(format!("{kind}_per_second"), late.len() as f64 / seconds as f64);
+        figures.add(format!("{kind}_p50_ms"), quantile(&late, 0.5));
+        figures.add(format!("{kind}_p99_ms"), quantile(&late, 0.99));
     }
-    Ok(figures)
+    Ok(())
 }
 
 /// Publishes at the rate at which they fall due, with due times evenly spread from `start` on.
 async fn publish_delayed(stage: &Stage, start: Timestamp) -> Result<(), BoxError> {
     let spacing = Duration::from_secs(1) / DELAYED_PER_SECOND as u32;
     let due_times: Vec<_> =
-        (0..stage.size.seconds * DELAYED_PER_SECOND).map(|n| start + spacing * n as u32).collect();
+        (0..stage.size.watch.as_secs() as usize * DELAYED_PER_SECOND).map(|n| start + spacing * n as u32).collect();
     let mut pace = tokio::time::interval(spacing * DELAYED_PER_TRANSACTION as u32);
-    let mut conn = stage.connect().await?;
+    let mut conn = connect().await?;
     for batch in due_times.chunks(DELAYED_PER_TRANSACTION) {
         pace.tick().await;
         let events = batch.iter().map(|due| (*due, Due));

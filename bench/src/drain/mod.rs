@@ -1,0 +1,140 @@
+//! How fast a backlog reaches a broker: through ferrybox, Debezium and a bare loop, by turns.
+
+mod backlog;
+mod bare;
+mod debezium;
+mod relay;
+
+use std::sync::Arc;
+
+use backlog::Backlog;
+use debezium::Debezium;
+use diesel_async::SimpleAsyncConnection;
+use ferrybox::BoxError;
+pub(crate) use relay::relay;
+use relay::{Drained, Job};
+
+use crate::brokers::{Destination, destination};
+use crate::figures::Figures;
+use crate::in_own_process;
+use crate::order::KEYS;
+use crate::stage::{self, Stage, connect};
+
+const BROKERS: [&str; 3] = ["kafka", "nats", "amqp"];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum History {
+    Off,
+    Kept,
+}
+
+pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
+    let full = Backlog { events: stage.size.events, keys: KEYS };
+    full.prepare(&stage.outbox, 3).await?;
+    let mut debezium = Debezium::start()?;
+    let mut most_memory = 0.0;
+    for broker in BROKERS {
+        let backlog = Backlog { events: full.events / if broker == "amqp" { 5 } else { 1 }, ..full };
+        let mut debezium = Some(&mut debezium).filter(|_| broker != "nats");
+        // The first pass only warms the broker and the JVM up.
+        if let Some(debezium) = &mut debezium {
+            debezium.drain(broker, backlog).await?;
+        }
+        for _ in 0..stage.size.rounds {
+            let ours = round(broker, backlog, debezium.as_deref_mut(), figures).await?;
+            most_memory = ours.megabytes.max(most_memory);
+        }
+    }
+    most_memory = ten_times(full, figures).await?.max(most_memory);
+    figures.add("relay_mb", most_memory);
+    Ok(())
+}
+
+async fn round(
+    broker: &str,
+    backlog: Backlog,
+    debezium: Option<&mut Debezium>,
+    figures: &mut Figures,
+) -> Result<Drained, BoxError> {
+    let rival = match debezium {
+        Some(debezium) => Some(debezium.drain(broker, backlog).await?),
+        None => backlog.fill().await.map(|()| None)?,
+    };
+    let ours = through_ferrybox(broker, backlog, History::Off).await?;
+    figures.add(format!("{broker}_per_second"), ours.per_second);
+
+    backlog.fill().await?;
+    let destination: Arc<dyn Destination> = destination(broker).await?.into();
+    let bare = bare::drain(&destination, backlog.events).await?;
+    backlog.check_unordered(&*destination).await?;
+    figures.add(format!("{broker}_bare_per_second"), bare);
+    figures.add(format!("{broker}_vs_bare"), ours.per_second / bare);
+
+    let Some((rival, megabytes)) = rival else { return Ok(ours) };
+    figures.add(format!("{broker}_debezium_per_second"), rival);
+    figures.add(format!("{broker}_debezium_mb"), megabytes);
+    figures.add(format!("{broker}_vs_debezium"), ours.per_second / rival);
+    if broker == "kafka" {
+        backlog.fill().await?;
+        let by_default = through_ferrybox(broker, backlog, History::Kept).await?.per_second;
+        figures.add("kafka_default_per_second", by_default);
+        figures.add("kafka_default_vs_debezium", by_default / rival);
+        figures.add("snapshot_pace", behind_old_snapshot(backlog).await? / ours.per_second);
+    }
+    Ok(ours)
+}
+
+async fn through_ferrybox(broker: &str, backlog: Backlog, history: History) -> Result<Drained, BoxError> {
+    let destination = destination(broker).await?;
+    let job = Job { url: destination.url(), events: backlog.events, keeps_history: history == History::Kept };
+    let drained = in_own_process(&["--relay", &serde_json::to_string(&job)?]).await?;
+    backlog.check(&*destination).await?;
+    Ok(drained)
+}
+
+/// While these two transactions are open, no deleted row can be cleared away.
+async fn behind_old_snapshot(backlog: Backlog) -> Result<f64, BoxError> {
+    let (mut reader, mut writer) = (connect().await?, connect().await?);
+    reader.batch_execute("begin isolation level repeatable read; select 1").await?;
+    writer.batch_execute("begin; create temporary table unrelated as select 1").await?;
+    backlog.fill().await?;
+    Ok(through_ferrybox("kafka", backlog, History::Off).await?.per_second)
+}
+
+/// Compares with the median of the plain runs. Returns the relay's peak memory.
+async fn ten_times(plain: Backlog, figures: &mut Figures) -> Result<f64, BoxError> {
+    let backlog = Backlog { events: 10 * plain.events, ..plain };
+    backlog.fill().await?;
+    let drained = through_ferrybox("kafka", backlog, History::Off).await?;
+    let plain = figures.medians().find(|(name, _)| name == "kafka_per_second");
+    figures.add("backlog_pace", drained.per_second / plain.ok_or("there was no plain run")?.1);
+    Ok(drained.megabytes)
+}
+
+/// A FIFO queue: each message is sent once the one before is confirmed.
+pub(crate) async fn hot_key(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
+    let backlog = Backlog { events: stage.size.events / 50, keys: 1 };
+    backlog.prepare(&stage.outbox, 3).await?;
+    for broker in BROKERS {
+        backlog.fill().await?;
+        let before = stage::statements().await?;
+        let drained = through_ferrybox(broker, backlog, History::Kept).await?;
+        let statements = (stage::statements().await? - before) as f64 / backlog.events as f64;
+        figures.add(format!("hot_key_{broker}_per_second"), drained.per_second);
+        figures.add(format!("hot_key_{broker}_statements_each"), statements);
+    }
+    Ok(())
+}
+
+/// Payloads of 64 KB.
+pub(crate) async fn large_payloads(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
+    let backlog = Backlog { events: stage.size.events / 50, keys: 200 };
+    backlog.prepare(&stage.outbox, 1490).await?;
+    for broker in BROKERS {
+        backlog.fill().await?;
+        let drained = through_ferrybox(broker, backlog, History::Kept).await?;
+        figures.add(format!("payload_{broker}_per_second"), drained.per_second);
+        figures.add(format!("payload_{broker}_mb"), drained.megabytes);
+    }
+    Ok(())
+}

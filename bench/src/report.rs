@@ -1,0 +1,73 @@
+//! Prints the figures beside their targets, and writes them to files.
+
+use std::path::Path;
+
+use ferrybox::BoxError;
+
+use crate::chart;
+use crate::figures::{Figures, quantile};
+
+#[derive(Clone, Copy)]
+enum Target {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+use Target::{AtLeast, AtMost};
+
+const TARGETS: [(&str, Target); 16] = [
+    ("kafka_vs_debezium", AtLeast(2.0)),
+    ("kafka_default_vs_debezium", AtLeast(1.0)),
+    ("amqp_vs_debezium", AtLeast(1.0)),
+    ("kafka_vs_bare", AtLeast(0.85)),
+    ("nats_vs_bare", AtLeast(0.85)),
+    ("amqp_vs_bare", AtLeast(0.85)),
+    ("relay_mb", AtMost(64.0)),
+    ("snapshot_pace", AtLeast(0.85)),
+    ("backlog_pace", AtLeast(0.85)),
+    ("publish_vs_insert", AtLeast(0.9)),
+    ("handle_vs_bare", AtLeast(0.8)),
+    ("idle_p99_ms", AtMost(20.0)),
+    ("busy_p99_ms", AtMost(50.0)),
+    ("idle_statements", AtMost(5.0)),
+    ("sustain_per_second", AtLeast(10_000.0)),
+    ("sustain_p99_ms", AtMost(1000.0)),
+];
+
+pub(crate) fn print(scenario: &str, figures: &Figures) {
+    println!("\n{scenario:<36} {:>9}  {:<18} target", "median", "range");
+    for (name, values) in figures.rounds() {
+        let median = quantile(values, 0.5);
+        let range = match values {
+            [_] => String::new(),
+            _ => format!("{} to {}", shown(quantile(values, 0.0)), shown(quantile(values, 1.0))),
+        };
+        let verdict = |is_met| if is_met { "met" } else { "MISSED" };
+        let target = match TARGETS.iter().find(|(known, _)| *known == name) {
+            Some((_, AtLeast(least))) => format!("at least {least}: {}", verdict(median >= *least)),
+            Some((_, AtMost(most))) => format!("at most {most}: {}", verdict(median <= *most)),
+            None => String::new(),
+        };
+        println!("{}", format!("  {name:<34} {:>9}  {range:<18} {target}", shown(median)).trim_end());
+    }
+}
+
+fn shown(value: f64) -> String {
+    let decimals = match value {
+        ..10.0 => 2,
+        ..100.0 => 1,
+        _ => 0,
+    };
+    format!("{value:.decimals$}")
+}
+
+/// Writes `bench.json`, and `bench.svg` if `drain` has run.
+pub(crate) fn write(directory: &Path, medians: &[(String, f64)]) -> Result<(), BoxError> {
+    let rounded = |(name, value): &(String, f64)| (name.clone(), ((value * 1e3).round() / 1e3).into());
+    let object: serde_json::Map<_, _> = medians.iter().map(rounded).collect();
+    std::fs::write(directory.join("bench.json"), format!("{:#}\n", serde_json::Value::from(object)))?;
+    if let Some(svg) = chart::draw(medians) {
+        std::fs::write(directory.join("bench.svg"), svg)?;
+    }
+    Ok(())
+}
