@@ -16,6 +16,7 @@ pub use from_url::transport_from_url;
 #[cfg(feature = "sqlite")]
 pub use ferrybox_diesel::AsyncSqliteConnection;
 pub use ferrybox_diesel::{Connection, Database, DatabaseBuilder, Dialect, Pool, WriteError};
+pub use ferrybox_diesel::{diesel, diesel_async};
 pub use ferrybox_inbox_diesel::Inbox;
 pub use ferrybox_outbox_diesel::{
     Amendment, Change, ChangeKind, Due, Outbox, TableChanges, TableRow,

@@ -64,7 +64,7 @@ export function schedules({ after }) {
       Schedule: (one) => [h("b", {}, one.name), h("small", {}, one.type, one.deliver_to && ` → ${one.deliver_to}`)],
       When: (one) => [h("code", {}, one.expression), " ", one.edited && badge("edited"), h("small", {}, one.zone)],
       "Next run": (one) => nextRun(one, frozen),
-      "Last runs": (one) => (one.last_runs.length > 0 ? one.last_runs.slice(0, 3).map(([at, id]) => h("div", {}, link("message", { id }, time(at)))) : "–"),
+      "Last runs": (one) => (one.last_runs.length > 0 ? one.last_runs.slice(0, 3).map(({ at, id }) => h("div", {}, link("message", { id }, time(at)))) : "–"),
       Actions: (one) => actions(one, latest),
     };
     return [

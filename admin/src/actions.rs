@@ -177,7 +177,7 @@ impl Batch<'_> {
         let note = if action == Action::Discard { "discarded" } else { "marked as handled" };
         match (state, action) {
             (State::Dead, Action::Replay) => self.replay_dead().await,
-            (State::Dead, _) => {
+            (State::Dead, Action::Discard | Action::MarkHandled) => {
                 let finish = "update @processed set dead = false, at = {now}, note = $3 where id {in $2} and dead
                     and (id, subscription) in (select id, subscription from @dead where seq {in $1})";
                 let finish = self.sql(finish).bind(note);
@@ -192,11 +192,11 @@ impl Batch<'_> {
                 self.transaction.execute_all(outbox::append(&self.admin.database, &again)).await?;
                 Ok(again.len())
             }
-            (State::Unrouted, _) => self.run("delete from @unrouted where seq {in $1} returning 1").await,
+            (State::Unrouted, Action::Discard) => self.run("delete from @unrouted where seq {in $1} returning 1").await,
             (State::Waiting, Action::RetryNow) => {
                 self.change_waiting("update @waiting set due_at = {now} where seq {in $1} returning 1").await
             }
-            (State::Waiting, _) => {
+            (State::Waiting, Action::Discard | Action::MarkHandled) => {
                 let finish = "insert into @processed (id, subscription, at, note)
                     select id, subscription, {now}, $3 from @waiting where seq {in $1} on conflict do nothing";
                 let finish = self.sql(finish).bind(note);
@@ -204,14 +204,18 @@ impl Batch<'_> {
                 self.change_waiting("delete from @waiting where seq {in $1} returning 1").await
             }
             (State::Pending, Action::RetryNow) => self.run(END_HOLDS).await,
-            (State::Pending, _) => {
+            (State::Pending, Action::Discard) => {
                 self.run(END_HOLDS).await?;
                 self.run("delete from @outbox where seq {in $1} returning 1").await
             }
-            (_, Action::RetryNow) => {
+            (State::Scheduled, Action::RetryNow) => {
                 self.run("update @delayed set due_at = {now} where id {in $2} and due_at > {now} returning 1").await
             }
-            (_, _) => self.run("delete from @delayed where id {in $2} returning 1").await,
+            (State::Scheduled, Action::Discard) => {
+                self.run("delete from @delayed where id {in $2} returning 1").await
+            }
+            // `Action::applies_to` has refused the rest.
+            _ => Ok(0),
         }
     }
 

@@ -19,6 +19,7 @@ pub struct BrokerDeadLetter {
     pub error: String,
 }
 
+#[doc(hidden)]
 impl From<&DeadLetter> for BrokerDeadLetter {
     fn from(letter: &DeadLetter) -> Self {
         Self {

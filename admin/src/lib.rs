@@ -20,6 +20,8 @@ mod subscriptions;
 use std::sync::Arc;
 
 pub use actions::Action;
+#[cfg(feature = "dashboard")]
+pub use axum;
 pub use broker::BrokerDeadLetter;
 pub use catalog::Catalog;
 #[cfg(feature = "dashboard")]
@@ -34,7 +36,9 @@ pub use history::{LoggedAction, Point, Quantiles};
 pub use listing::{Cursor, Entry, Page};
 #[cfg(feature = "dashboard")]
 pub use probes::health_routes;
-pub use schedules::{ScheduleAction, ScheduleInfo};
+pub use schedules::{Run, ScheduleAction, ScheduleInfo};
+#[cfg(feature = "schemars")]
+pub use schemars;
 pub use status::{DeadGroup, Status, Stuck};
 pub use subscriptions::{Instance, SubscriptionAction, SubscriptionInfo};
 
@@ -78,8 +82,10 @@ impl Admin {
         let action = printable(&action, 2000);
         tracing::info!(target: "ferrybox::admin", actor = self.actor, action, "operator action");
         self.database.nudge();
-        let insert =
-            self.database.sql("log the action", "insert into @actions values ({now}, $1, $2)");
+        let insert = self.database.sql(
+            "log the action",
+            "insert into @actions (at, actor, action) values ({now}, $1, $2)",
+        );
         self.database.query::<()>(insert.bind(&*self.actor).bind(action)).await.map(drop)
     }
 }

@@ -31,10 +31,20 @@ pub struct ScheduleInfo {
     pub paused: bool,
     /// Its next run.
     pub next_at: Option<Timestamp>,
-    /// The times and ids of its latest runs, newest first; at most five.
-    pub last_runs: Vec<(Timestamp, EventId)>,
+    /// Its latest runs, newest first; at most five.
+    pub last_runs: Vec<Run>,
     /// Why it has stopped by itself.
     pub error: Option<String>,
+}
+
+/// One occurrence of a schedule.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Run {
+    /// When it was due.
+    pub at: Timestamp,
+    /// Its message.
+    pub id: EventId,
 }
 
 impl FromRow for ScheduleInfo {
@@ -57,7 +67,9 @@ impl FromRow for ScheduleInfo {
             }
             known => known,
         };
-        let last_runs = runs.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
+        let runs: Vec<_> =
+            runs.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
+        let last_runs = runs.into_iter().map(|(at, id)| Run { at, id }).collect();
         Some(Self {
             name,
             expression,
@@ -76,7 +88,7 @@ impl FromRow for ScheduleInfo {
 
 /// What an operator can do to a schedule.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case", tag = "action")]
+#[serde(rename_all = "kebab-case", tag = "action", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum ScheduleAction {
     /// Runs it once now, and leaves its next run as it is.
@@ -86,6 +98,8 @@ pub enum ScheduleAction {
     /// Ends a pause.
     Resume,
     /// Changes when it runs. That lasts through restarts, until its declaration changes.
+    /// Make one with [`ScheduleAction::edit`].
+    #[non_exhaustive]
     Edit {
         /// The new cron expression.
         expression: String,
@@ -94,6 +108,13 @@ pub enum ScheduleAction {
     },
     /// Removes it. A declared one returns when its service next starts.
     Delete,
+}
+
+impl ScheduleAction {
+    /// An [`Edit`](Self::Edit) to this expression, and to this time zone if there is one.
+    pub fn edit(expression: &str, zone: Option<&str>) -> Self {
+        Self::Edit { expression: expression.to_owned(), zone: zone.map(str::to_owned) }
+    }
 }
 
 impl Admin {

@@ -36,12 +36,13 @@ pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxE
         fill("delayed", ("due_at", "now + 86400000000 + n"), rows, 256),
         fill("dead", dead, rows, 256),
     )?;
-    stage::run("update @dead set id = '00000000-0000-7000-8000-000000000001' where seq = 1").await?;
+    stage::run("update @dead set id = '00000000-0000-7000-8000-000000000001' where seq = 1")
+        .await?;
     stage::run("checkpoint").await?;
 
     let router: axum::Router = Dashboard::new(Admin::new(&stage.database)).token("bench").router();
     for (name, route) in ROUTES {
-        for _ in 0..stage.size.rounds {
+        for _ in 0..stage.size.turns {
             let request =
                 Request::get(format!("/api/{route}")).header("authorization", "Bearer bench");
             let started = Instant::now();

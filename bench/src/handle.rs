@@ -7,8 +7,10 @@ use diesel::ExpressionMethods;
 use diesel_async::{AsyncConnection, AsyncPgConnection, RunQueryDsl};
 use ferrybox::{
     BoxError, Envelope, EventBus, HandlerError, Idempotent, InMemory, Inbox, IntoMessage, Message,
-    Service, State, Subscription,
+    Service, State,
 };
+use futures_util::future::try_join_all;
+use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 use crate::figures::Figures;
@@ -39,71 +41,83 @@ pub(crate) async fn bill(
     Ok(())
 }
 
+/// The contestants take short turns on connections that stay open. The first turn is not counted.
 pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
-    let order = |number| OrderPlaced::new(number).enveloped().into_message();
-    let messages: Arc<[Message]> = (0..stage.size.events / 10).map(order).collect::<Result<_, _>>()?;
-    for _ in 0..stage.size.rounds {
-        let bare = by_hand(stage, &messages).await?;
-        let alone = through_ferrybox(stage, &messages, Idempotent::new(bill)).await?;
-        let shared = through_ferrybox(stage, &messages, Idempotent::new(bill).share_commits()).await?;
-        figures.add("handle_bare_per_second", bare);
-        figures.add("handle_per_second", alone);
-        figures.add("handle_vs_bare", alone / bare);
-        figures.add("handle_shared_per_second", shared);
-    }
-    Ok(())
-}
-
-/// Both contestants open their connections within the time.
-async fn through_ferrybox<M>(
-    stage: &Stage,
-    messages: &[Message],
-    handler: impl ferrybox::IntoHandler<M>,
-) -> Result<f64, BoxError> {
-    stage.reset().await?;
-    stage::run(CREATE_INVOICES).await?;
-    let (tally, events) = (Tally::new(KEYS), messages.len() as u64);
-    let service = Service::builder("billing", InMemory::new())
-        .inbox(Inbox::new(&stage::database()?))
-        .state(tally.clone())
-        .subscription(Subscription::new("bill").on(handler))
-        .start()?;
-    service.ready().await?;
-    let started = Instant::now();
-    let outcomes = service.bus().publish_messages(messages.to_vec()).await;
-    outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
-    tally.expect(events).await?;
-    let rate = per_second(events, started);
-    service.shutdown().await?;
-    stage::expect_rows("invoices", events).await?;
-    Ok(rate)
-}
-
-async fn by_hand(stage: &Stage, messages: &Arc<[Message]>) -> Result<f64, BoxError> {
-    stage.reset().await?;
     stage::run(&format!("{CREATE_INVOICES}; {CREATE_OWN_INBOX}")).await?;
-    let (mut tasks, started) = (JoinSet::new(), Instant::now());
-    for first in 0..TASKS {
-        let messages = messages.clone();
+    let (turns, events, tally) = (stage.size.turns, stage.size.events / 40, Tally::new(KEYS));
+    let mut connections = try_join_all((0..TASKS).map(|_| connect())).await?;
+    let service = || {
+        Service::builder("billing", InMemory::new())
+            .inbox(Inbox::new(&stage.database))
+            .state(tally.clone())
+    };
+    let alone = service().subscribe("bill", Idempotent::new(bill)).start()?;
+    let shared = service().subscribe("bill", Idempotent::new(bill).share_commits()).start()?;
+    tokio::try_join!(alone.ready(), shared.ready())?;
+
+    let next = || {
+        let order = |number| OrderPlaced::new(number).enveloped().into_message();
+        (tally.arrived()..tally.arrived() + events).map(order).collect::<Result<Vec<_>, _>>()
+    };
+    for turn in 0..=turns {
+        let bare = by_hand(&mut connections, next()?, &tally).await?;
+        let ours = through(&alone, next()?, &tally).await?;
+        let sharing = through(&shared, next()?, &tally).await?;
+        if turn > 0 {
+            figures.add("handle_bare_per_second", bare);
+            figures.add("handle_per_second", ours);
+            figures.add("handle_vs_bare", ours / bare);
+            figures.add("handle_shared_per_second", sharing);
+        }
+    }
+    tokio::try_join!(alone.shutdown(), shared.shutdown())?;
+    stage::expect_rows("invoices", 3 * events * (turns + 1)).await
+}
+
+async fn through(
+    service: &Service,
+    messages: Vec<Message>,
+    tally: &Tally,
+) -> Result<f64, BoxError> {
+    let (events, before, started) = (messages.len() as u64, tally.arrived(), Instant::now());
+    let outcomes = service.bus().publish_messages(messages).await;
+    outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))?;
+    tally.expect(before + events).await?;
+    Ok(per_second(events, started))
+}
+
+async fn by_hand(
+    connections: &mut Vec<AsyncPgConnection>,
+    messages: Vec<Message>,
+    tally: &Tally,
+) -> Result<f64, BoxError> {
+    let (events, mut tasks, started) = (messages.len() as u64, JoinSet::new(), Instant::now());
+    let messages = Arc::new(Mutex::new(messages.into_iter()));
+    for mut conn in connections.drain(..) {
+        let (messages, tally) = (messages.clone(), tally.clone());
         tasks.spawn(async move {
-            let mut conn = connect().await?;
-            for message in messages.iter().skip(first).step_by(TASKS) {
-                conn.transaction(async |conn| bill_once(conn, message).await).await?;
+            let next = || messages.lock().next();
+            while let Some(message) = next() {
+                conn.transaction(async |conn| bill_once(conn, &message, &tally).await).await?;
             }
-            Ok::<(), BoxError>(())
+            Ok::<_, BoxError>(conn)
         });
     }
-    tasks.join_all().await.into_iter().collect::<Result<(), _>>()?;
-    let rate = per_second(messages.len() as u64, started);
-    stage::expect_rows("invoices", messages.len() as u64).await?;
-    Ok(rate)
+    *connections = tasks.join_all().await.into_iter().collect::<Result<_, _>>()?;
+    Ok(per_second(events, started))
 }
 
-async fn bill_once(conn: &mut AsyncPgConnection, message: &Message) -> Result<(), BoxError> {
+async fn bill_once(
+    conn: &mut AsyncPgConnection,
+    message: &Message,
+    tally: &Tally,
+) -> Result<(), BoxError> {
     let row = (own_inbox::id.eq(message.id().as_uuid()), own_inbox::handler.eq("bill"));
     let insert = diesel::insert_into(own_inbox::table).values(row).on_conflict_do_nothing();
     if insert.execute(conn).await? == 1 {
-        insert_invoice(conn, &serde_json::from_slice(message.payload())?).await?;
+        let order: OrderPlaced = serde_json::from_slice(message.payload())?;
+        insert_invoice(conn, &order).await?;
+        tally.note(order.number);
     }
     Ok(())
 }

@@ -17,8 +17,8 @@ use crate::stage::{Stage, connect};
 use crate::tally::Tally;
 
 const WRITERS: u64 = 4;
-/// Enough to reach every shard and open every connection.
-const WARM_UP: u64 = 200;
+/// These open every connection, and let Kafka's JVM compile the path of small requests.
+const WARM_UP_PER_SECOND: u64 = 1000;
 
 type Starts = Arc<Mutex<Vec<(u64, Instant)>>>;
 
@@ -51,8 +51,10 @@ pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxE
             .subscribe("note", Idempotent::new(note))
             .start()?;
         service.ready().await?;
-        publish(&stage.outbox, 0..WARM_UP, 100_000).await?;
-        tally.expect(WARM_UP).await?;
+        let warm_up =
+            WARM_UP_PER_SECOND * if transport == "kafka" { (2 * seconds).min(10) } else { 1 };
+        publish(&stage.outbox, 0..warm_up, WARM_UP_PER_SECOND).await?;
+        tally.expect(warm_up).await?;
         for ((load, rate, events), worst) in loads.into_iter().zip(&mut worst) {
             let numbers = tally.arrived()..tally.arrived() + events;
             starts.lock().clear();
@@ -75,7 +77,11 @@ pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxE
 }
 
 /// Publishes one event in each transaction, at a steady rate. Returns when each was committed.
-async fn publish(outbox: &Outbox, numbers: std::ops::Range<u64>, rate: u64) -> Result<Vec<(u64, Instant)>, BoxError> {
+async fn publish(
+    outbox: &Outbox,
+    numbers: std::ops::Range<u64>,
+    rate: u64,
+) -> Result<Vec<(u64, Instant)>, BoxError> {
     let started = Instant::now();
     let writer = async |own: u64| {
         let (mut conn, mut commits) = (connect().await?, Vec::new());

@@ -48,7 +48,10 @@ pub(crate) fn print(scenario: &str, figures: &Figures) {
             Some((_, AtMost(most))) => format!("at most {most}: {}", verdict(median <= *most)),
             None => String::new(),
         };
-        println!("{}", format!("  {name:<34} {:>9}  {range:<18} {target}", shown(median)).trim_end());
+        println!(
+            "{}",
+            format!("  {name:<34} {:>9}  {range:<18} {target}", shown(median)).trim_end()
+        );
     }
 }
 
@@ -63,9 +66,13 @@ fn shown(value: f64) -> String {
 
 /// Writes `bench.json`, and `bench.svg` if `drain` has run.
 pub(crate) fn write(directory: &Path, medians: &[(String, f64)]) -> Result<(), BoxError> {
-    let rounded = |(name, value): &(String, f64)| (name.clone(), ((value * 1e3).round() / 1e3).into());
+    let rounded =
+        |(name, value): &(String, f64)| (name.clone(), ((value * 1e3).round() / 1e3).into());
     let object: serde_json::Map<_, _> = medians.iter().map(rounded).collect();
-    std::fs::write(directory.join("bench.json"), format!("{:#}\n", serde_json::Value::from(object)))?;
+    std::fs::write(
+        directory.join("bench.json"),
+        format!("{:#}\n", serde_json::Value::from(object)),
+    )?;
     if let Some(svg) = chart::draw(medians) {
         std::fs::write(directory.join("bench.svg"), svg)?;
     }

@@ -82,8 +82,9 @@ pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxE
 /// Publishes at the rate at which they fall due, with due times evenly spread from `start` on.
 async fn publish_delayed(stage: &Stage, start: Timestamp) -> Result<(), BoxError> {
     let spacing = Duration::from_secs(1) / DELAYED_PER_SECOND as u32;
-    let due_times: Vec<_> =
-        (0..stage.size.watch.as_secs() as usize * DELAYED_PER_SECOND).map(|n| start + spacing * n as u32).collect();
+    let due_times: Vec<_> = (0..stage.size.watch.as_secs() as usize * DELAYED_PER_SECOND)
+        .map(|n| start + spacing * n as u32)
+        .collect();
     let mut pace = tokio::time::interval(spacing * DELAYED_PER_TRANSACTION as u32);
     let mut conn = connect().await?;
     for batch in due_times.chunks(DELAYED_PER_TRANSACTION) {

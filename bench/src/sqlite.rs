@@ -48,7 +48,8 @@ async fn round<M>(events: u64, handler: impl IntoHandler<M>) -> Result<(f64, f64
     let path = directory.path().join("bench.sqlite").display().to_string();
     let database = Database::new(&path)?;
     database.migrate().await?;
-    let (outbox, mut conn) = (Outbox::new("shop", &database), AsyncSqliteConnection::establish(&path).await?);
+    let (outbox, mut conn) =
+        (Outbox::new("shop", &database), AsyncSqliteConnection::establish(&path).await?);
     conn.batch_execute("create table invoices (number integer primary key)").await?;
 
     let started = Instant::now();
@@ -59,7 +60,8 @@ async fn round<M>(events: u64, handler: impl IntoHandler<M>) -> Result<(f64, f64
     let published = per_second(events, started);
 
     let (tally, started) = (Tally::new(KEYS), Instant::now());
-    let service = Service::builder("shop", InMemory::new()).outbox(outbox).inbox(Inbox::new(&database));
+    let service =
+        Service::builder("shop", InMemory::new()).outbox(outbox).inbox(Inbox::new(&database));
     let service = service.state(tally.clone()).subscribe("bill", handler).start()?;
     tally.expect(events).await?;
     let handled = per_second(events, started);

@@ -53,7 +53,8 @@ async fn timed_bill(
     waits: State<Waits>,
     conn: &mut AsyncPgConnection,
 ) -> Result<(), HandlerError> {
-    *waits.lock().entry(Timestamp::now().duration_since(order.time()).as_millis()).or_default() += 1;
+    *waits.lock().entry(Timestamp::now().duration_since(order.time()).as_millis()).or_default() +=
+        1;
     bill(order, tally, conn).await
 }
 
@@ -100,7 +101,8 @@ pub(crate) async fn flow(job: Job) -> Result<Flow, BoxError> {
     let mut publish_until = async |end: Instant| {
         while Instant::now() < end {
             until("the handlers catch up", || published - tally.arrived() <= MOST_AHEAD).await?;
-            let orders = (published..published + PER_TRANSACTION).map(|n| OrderPlaced::new(n).enveloped());
+            let orders =
+                (published..published + PER_TRANSACTION).map(|n| OrderPlaced::new(n).enveloped());
             conn.transaction(async |conn| outbox.publish_all(conn, orders).await).await?;
             published += PER_TRANSACTION;
         }
@@ -142,6 +144,8 @@ async fn start(job: &Job, tally: &Tally, waits: &Waits) -> Result<Vec<Service>, 
 fn p99(waits: &Waits) -> f64 {
     let waits = waits.lock();
     let mut allowed = waits.values().sum::<u64>() / 100;
-    let beyond = |(_, count): &(&i128, &u64)| allowed.checked_sub(**count).map(|left| allowed = left).is_none();
+    let beyond = |(_, count): &(&i128, &u64)| {
+        allowed.checked_sub(**count).map(|left| allowed = left).is_none()
+    };
     waits.iter().rev().find(beyond).map_or(0.0, |(milliseconds, _)| *milliseconds as f64)
 }

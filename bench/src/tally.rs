@@ -49,14 +49,19 @@ impl Tally {
         let early = || self.0.lock().early;
         until("every event has arrived", || self.arrived() >= count || early().is_some()).await?;
         match early() {
-            Some(number) => Err(format!("event {number} came before an earlier one of its key").into()),
+            Some(number) => {
+                Err(format!("event {number} came before an earlier one of its key").into())
+            }
             None => Ok(()),
         }
     }
 }
 
 /// A handler that does nothing else.
-pub(crate) async fn count(order: Envelope<OrderPlaced>, tally: State<Tally>) -> Result<(), HandlerError> {
+pub(crate) async fn count(
+    order: Envelope<OrderPlaced>,
+    tally: State<Tally>,
+) -> Result<(), HandlerError> {
     tally.note(order.number);
     Ok(())
 }

@@ -116,6 +116,11 @@ impl<E: Event> Envelope<E> {
         Self::from_parts(metadata, event)
     }
 
+    /// The event. It reaches a method of the event that has the name of one of the envelope's.
+    pub fn event(&self) -> &E {
+        &self.data
+    }
+
     /// The event, without its envelope.
     pub fn into_event(self) -> E {
         self.data

@@ -4,6 +4,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::{Error, ErrorKind};
+
 /// Every derived id hangs from this value, so it can never change.
 const NAMESPACE: Uuid = Uuid::from_u128(0x6f1d_7c3e_52b4_4a0e_9c57_0fe2_2b0c_a1d9);
 
@@ -43,11 +45,19 @@ impl From<Uuid> for EventId {
     }
 }
 
+impl From<EventId> for Uuid {
+    fn from(id: EventId) -> Self {
+        id.0
+    }
+}
+
 impl FromStr for EventId {
-    type Err = uuid::Error;
+    type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        text.parse().map(Self)
+        text.parse()
+            .map(Self)
+            .map_err(|cause| Error::new(ErrorKind::Invalid, "read an event id", cause))
     }
 }
 
@@ -72,6 +82,12 @@ macro_rules! text_id {
 
             /// The id as text.
             pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl AsRef<str> for $name {
+            fn as_ref(&self) -> &str {
                 &self.0
             }
         }

@@ -29,6 +29,7 @@ mod envelope;
 mod error;
 mod event;
 mod ids;
+mod json_text;
 #[doc(hidden)]
 pub mod limits;
 mod message;
@@ -78,7 +79,9 @@ pub use ids::{CorrelationId, EventId, TenantId};
 pub use message::{IntoMessage, Message};
 pub use origin::Origin;
 pub use pattern::Pattern;
-pub use {bytes, jiff, uuid};
+pub use {bytes, jiff, serde, uuid};
+#[cfg(feature = "opentelemetry")]
+pub use {opentelemetry, tracing_opentelemetry};
 
 with_runtime! {
     pub use bus::{Bus, EventBus};
@@ -96,6 +99,7 @@ with_runtime! {
     pub use settings::Settings;
     pub use subscription::Subscription;
     pub use transport::{DeadLetter, Transport};
+    pub use tower;
 }
 
 /// What the other ferrybox crates and macros build on. It may change in any release.
@@ -104,9 +108,10 @@ pub mod internal {
     #[cfg(feature = "auto-register")]
     pub use inventory;
 
-    pub use crate::codec::{escape_controls, is_json, reformat_json};
+    pub use crate::codec::is_json;
     pub use crate::envelope::Metadata;
     pub use crate::error::{describe, printable};
+    pub use crate::json_text::{escape_controls, reformat_json};
     #[cfg(feature = "auto-register")]
     pub use crate::registration::{Marked, Recurring};
 

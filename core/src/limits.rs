@@ -78,6 +78,10 @@ pub(crate) fn check_text(text: &str, max_bytes: usize) -> Result<(), String> {
     if text.len() > max_bytes {
         return Err(format!("is {} bytes; the limit is {max_bytes}", text.len()));
     }
+    // Nearly all text is plain ASCII, and a loop with no early exit checks many bytes at a time.
+    if text.bytes().fold(true, |plain, byte| plain & matches!(byte, b' '..=b'~')) {
+        return Ok(());
+    }
     match text.chars().find(|character| character.is_control()) {
         Some(control) => Err(format!("has the control character {control:?}")),
         None => Ok(()),

@@ -26,7 +26,8 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// An origin with a new correlation id and no tenant.
+    /// An origin with a new correlation id and no tenant. The default one has no correlation id, so
+    /// each of its messages gets its own.
     pub fn new() -> Self {
         Self::default().with_correlation_id(CorrelationId::generate())
     }
@@ -38,6 +39,16 @@ impl Origin {
             correlation_id: Some(cause.correlation_id().clone()),
             causation_id: Some(cause.id().to_string()),
         }
+    }
+
+    /// The tenant that it gives its messages.
+    pub fn tenant(&self) -> Option<&TenantId> {
+        self.tenant.as_ref()
+    }
+
+    /// The correlation id that it gives its messages.
+    pub fn correlation_id(&self) -> Option<&CorrelationId> {
+        self.correlation_id.as_ref()
     }
 
     /// The origin in force here; an empty one outside any scope.

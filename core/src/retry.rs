@@ -121,6 +121,17 @@ impl RetryPolicy {
     }
 }
 
+impl RetryPolicy {
+    /// Reads a schedule's policy from its message. A newer version may have added fields.
+    pub(crate) fn from_attribute(json: &str) -> Option<Self> {
+        const KNOWN: [&str; 7] =
+            ["attempts", "waits", "linear", "exponential", "cap", "jitter", "start_over_after"];
+        let mut fields: serde_json::Map<_, _> = serde_json::from_str(json).ok()?;
+        fields.retain(|name, _| KNOWN.contains(&name.as_str()));
+        serde_json::from_value(fields.into()).ok()
+    }
+}
+
 /// The form in settings files and in a schedule's stored policy.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -184,6 +195,20 @@ impl From<RetryPolicy> for Written {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_policy_in_a_message_survives_a_field_from_a_newer_version() {
+        let (second, minute) = (Duration::from_secs(1), Duration::from_secs(60));
+        for policy in [
+            RetryPolicy::exponential(second, minute),
+            RetryPolicy::linear(second),
+            RetryPolicy::waits([minute]),
+        ] {
+            let policy = policy.attempts(9).without_jitter().then_start_over_after(minute);
+            let json = serde_json::to_string(&policy).unwrap().replacen('{', r#"{"newer":1,"#, 1);
+            assert_eq!(RetryPolicy::from_attribute(&json), Some(policy));
+        }
+    }
 
     fn seconds(policy: &RetryPolicy, attempts: u32) -> Vec<Option<u64>> {
         (1..=attempts).map(|n| policy.wait_after(n).map(|wait| wait.as_secs())).collect()

@@ -94,7 +94,7 @@ impl Subscription {
     }
 
     /// Reads a queue, topic or stream that someone else owns, in place of the transport's own.
-    pub fn source(mut self, source: &str) -> Self {
+    pub fn read_from(mut self, source: &str) -> Self {
         self.source = Some(source.to_owned());
         self
     }

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use diesel::connection::{LoadConnection, TransactionManagerStatus};
+use diesel::result::DatabaseErrorKind;
 use diesel_async::AsyncConnection;
 use ferrybox_core::{Error, ErrorKind};
 use futures_util::future::BoxFuture;
@@ -13,7 +14,8 @@ use crate::sql::{Row, Statement};
 
 /// Why a write in the user's transaction failed.
 ///
-/// It converts to and from Diesel's error, so `?` works in a transaction of either error type.
+/// It converts to and from Diesel's error, so `?` works in a transaction of either error type. A
+/// serialization failure stays one, for your retry loop; anything else is a `QueryBuilderError`.
 #[derive(Clone, thiserror::Error)]
 #[error(transparent)]
 pub struct WriteError(#[from] Error);
@@ -55,7 +57,12 @@ impl From<diesel::result::Error> for WriteError {
 
 impl From<WriteError> for diesel::result::Error {
     fn from(error: WriteError) -> Self {
-        Self::QueryBuilderError(Box::new(error.0))
+        match error.diesel() {
+            Some(Self::DatabaseError(kind @ DatabaseErrorKind::SerializationFailure, _)) => {
+                Self::DatabaseError(*kind, Box::new(error.to_string()))
+            }
+            _ => Self::QueryBuilderError(Box::new(error.0)),
+        }
     }
 }
 

@@ -189,6 +189,11 @@ impl Database {
         }
     }
 
+    /// Whether only one transaction writes at a time, so that none needs a lock of its own.
+    pub fn has_one_writer(&self) -> bool {
+        self.choose(false, true)
+    }
+
     /// Runs one statement by itself, planned for the tables as they are now.
     pub async fn query<T: FromRow>(&self, statement: Statement) -> Result<Vec<T>, Error> {
         self.query_prepared(statement.replanned()).await

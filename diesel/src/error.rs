@@ -6,6 +6,9 @@ pub fn kind_of(error: &DieselError) -> ErrorKind {
     let (kind, details) = match error {
         DieselError::DatabaseError(kind, details) => (kind, details),
         DieselError::BrokenTransactionManager => return ErrorKind::Unavailable,
+        DieselError::QueryBuilderError(ours) => {
+            return ours.downcast_ref().map_or(ErrorKind::Invalid, Error::kind);
+        }
         _ => return ErrorKind::Invalid,
     };
     if let Some(state) = details.sqlstate() {
@@ -17,6 +20,7 @@ pub fn kind_of(error: &DieselError) -> ErrorKind {
         DatabaseErrorKind::ClosedConnection | DatabaseErrorKind::UnableToSendCommand => {
             ErrorKind::Unavailable
         }
+        DatabaseErrorKind::SerializationFailure => ErrorKind::Contention,
         DatabaseErrorKind::Unknown if says("is locked") => ErrorKind::Contention,
         DatabaseErrorKind::Unknown if says("no such table") || says("no such column") => {
             ErrorKind::Schema
@@ -60,3 +64,29 @@ pub(crate) fn failed(attempted: &str, cause: DieselError) -> Error {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}; if the tables are missing, call `Database::migrate` or run `ferrybox migrate`")]
 struct NotMigrated(#[source] DieselError);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::WriteError;
+
+    #[test]
+    fn a_passing_fault_stays_one_through_diesels_error_and_back() {
+        let of_kind = |kind| {
+            DieselError::from(WriteError::from(DieselError::DatabaseError(
+                kind,
+                Box::new(String::new()),
+            )))
+        };
+        let lost_race = of_kind(DatabaseErrorKind::SerializationFailure);
+        assert!(matches!(
+            lost_race,
+            DieselError::DatabaseError(DatabaseErrorKind::SerializationFailure, _)
+        ));
+        assert_eq!(WriteError::from(lost_race).kind(), ErrorKind::Contention);
+        assert_eq!(
+            WriteError::from(of_kind(DatabaseErrorKind::ClosedConnection)).kind(),
+            ErrorKind::Unavailable
+        );
+    }
+}

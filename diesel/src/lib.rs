@@ -25,6 +25,7 @@ pub use dialect::Dialect;
 pub use driver::pools::Pool;
 #[cfg(feature = "sqlite")]
 pub use driver::sqlite::AsyncSqliteConnection;
+pub use {diesel, diesel_async};
 
 /// What the other ferrybox crates build on. It may change in any release.
 #[doc(hidden)]

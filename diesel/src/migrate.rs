@@ -17,6 +17,13 @@ const PATIENCE: Duration = Duration::from_secs(120);
 /// Lanes take the advisory locks from 0 up.
 const MIGRATION_LOCK: i32 = -1;
 
+const READING: &str = "read the schema's version";
+const READ_VERSION: &str =
+    "select coalesce(max(version), 0), coalesce(max(needs), 0) from @version";
+
+/// The tables' version, and the oldest that a build must know to use them.
+type Stored = (usize, usize);
+
 impl Dialect {
     /// The SQL that takes ferrybox's tables from `version` (0 for none) to the present one, for
     /// your own migration tool. Run it in one transaction.
@@ -27,13 +34,6 @@ impl Dialect {
 
 fn script(vocabulary: &Vocabulary, version: usize) -> String {
     let on_postgres = vocabulary.dialect == Dialect::Postgres;
-    let (id, integer, bytes) =
-        if on_postgres { ("uuid", "bigint", "bytea") } else { ("blob", "integer", "blob") };
-    let message = format!(
-        "id {id} not null,\n    time {integer} not null,\n    type text not null,\n    \
-         source text not null,\n    key text,\n    tenant text,\n    correlation_id text not null,\n    \
-         causation_id text,\n    attributes text,\n    payload {bytes} not null"
-    );
     let mut sql = String::new();
     if on_postgres && version == 0 {
         sql.push_str(&format!("create schema if not exists \"{}\";\n", vocabulary.namespace));
@@ -42,7 +42,6 @@ fn script(vocabulary: &Vocabulary, version: usize) -> String {
         sql.push_str(if on_postgres { postgres } else { sqlite });
     }
     sql.replace('@', &vocabulary.qualifier)
-        .replace("{message_definition}", &message)
         .replace("{lock_class}", &vocabulary.lock_class.to_string())
         .replace("{channel}", &vocabulary.namespace)
 }
@@ -72,13 +71,8 @@ impl Database {
 
     async fn migrate_once(&self) -> Result<(), Error> {
         let mut transaction = self.transaction().await?;
-        if self.dialect() == Dialect::Postgres {
-            let lock =
-                format!("select pg_advisory_xact_lock({}, {MIGRATION_LOCK})", self.lock_class());
-            transaction.batch("wait for another node's migration", lock).await?;
-        }
-        let version = self.stored_version(&mut transaction).await?;
-        refuse_newer(version)?;
+        self.lock_migrations(&mut transaction).await?;
+        let version = usable(self.stored_version(&mut transaction).await?)?;
         if version < MIGRATIONS.len() {
             let mut sql = script(self.vocabulary(), version);
             // Even with `if not exists`, creating a schema takes a right that its owner may lack.
@@ -96,26 +90,29 @@ impl Database {
         transaction.commit().await
     }
 
-    async fn stored_version(&self, session: &mut Session) -> Result<usize, Error> {
-        const ATTEMPTED: &str = "read the schema's version";
+    /// Waits until no other node is changing the schema, and keeps them out until the commit.
+    #[doc(hidden)]
+    pub async fn lock_migrations(&self, transaction: &mut Session) -> Result<(), Error> {
+        let lock = format!("select pg_advisory_xact_lock({}, {MIGRATION_LOCK})", self.lock_class());
+        transaction.batch("wait for another node's migration", self.choose(&*lock, "")).await
+    }
+
+    async fn stored_version(&self, session: &mut Session) -> Result<Stored, Error> {
         let table = self.choose(
             "select 1 from pg_tables where schemaname = $1 and tablename = 'version'",
             "select 1 from sqlite_master where name = $1 || '_version'",
         );
-        if session.execute(self.sql(ATTEMPTED, table).bind(self.namespace())).await? == 0 {
-            return Ok(0);
+        if session.execute(self.sql(READING, table).bind(self.namespace())).await? == 0 {
+            return Ok((0, 0));
         }
-        let version = self.sql(ATTEMPTED, "select coalesce(max(version), 0) from @version");
-        Ok(session.query(version).await?.pop().unwrap_or(0))
+        Ok(session.query(self.sql(READING, READ_VERSION)).await?.pop().unwrap_or_default())
     }
 
-    /// Fails unless the tables are those of this version of ferrybox.
+    /// Fails unless the tables are those of this version of ferrybox, or of a later one that allows it.
     #[doc(hidden)]
     pub async fn check_schema(&self) -> Result<(), Error> {
-        let read =
-            self.sql("read the schema's version", "select coalesce(max(version), 0) from @version");
-        let version = self.query(read).await?.pop().unwrap_or(0);
-        refuse_newer(version)?;
+        let stored = self.query(self.sql(READING, READ_VERSION)).await?.pop();
+        let version = usable(stored.unwrap_or_default())?;
         if version < MIGRATIONS.len() {
             let reason = format!(
                 "its ferrybox tables are at version {version}, and this build needs {}; call \
@@ -128,9 +125,10 @@ impl Database {
     }
 }
 
-fn refuse_newer(version: usize) -> Result<(), Error> {
-    if version <= MIGRATIONS.len() {
-        return Ok(());
+/// The version, unless this build is too old for it.
+fn usable((version, needs): Stored) -> Result<usize, Error> {
+    if needs <= MIGRATIONS.len() {
+        return Ok(version);
     }
     let reason = format!(
         "a newer ferrybox has migrated its tables to version {version}, and this build knows only \

@@ -14,6 +14,7 @@ use crate::sql::{FromRow, Row};
 const INTERVAL: Duration = Duration::from_secs(1);
 const BUSY_MEASURING: Duration = Duration::from_secs(2);
 const IDLE_MEASURING: Duration = Duration::from_secs(10);
+const LONGEST_REST: Duration = Duration::from_secs(30);
 
 /// How much one table holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -101,10 +102,14 @@ async fn sample(database: Database, wiring: Wiring, handle: LoopHandle) -> Resul
     let metrics = wiring.observer.metrics();
     let (mut backlogs, mut measured, mut interval) =
         (Backlogs::default(), None::<Instant>, IDLE_MEASURING);
+    let mut rest = Duration::ZERO;
     database.check_schema().await?;
     while !handle.is_stopping() {
-        if measured.is_none_or(|measured| measured.elapsed() >= interval) {
+        if measured.is_none_or(|measured| measured.elapsed() >= interval.max(rest)) {
+            let started = Instant::now();
             (backlogs, measured) = (Backlogs::measure(&database).await?, Some(Instant::now()));
+            // It steps over every deleted row that has not been vacuumed yet, which can take long.
+            rest = (100 * started.elapsed()).min(LONGEST_REST);
             let Backlogs { pending, waiting, unrouted, dead } = backlogs;
             for (state, size) in
                 [("pending", pending), ("waiting", waiting), ("unrouted", unrouted), ("dead", dead)]
@@ -130,8 +135,10 @@ async fn sample(database: Database, wiring: Wiring, handle: LoopHandle) -> Resul
         };
         interval = if sample == Sample::default() { IDLE_MEASURING } else { BUSY_MEASURING };
         if interval == BUSY_MEASURING {
-            let insert =
-                database.sql("store a sample", "insert into @samples values ({lease_now}, $1)");
+            let insert = database.sql(
+                "store a sample",
+                "insert into @samples (at, sample) values ({lease_now}, $1)",
+            );
             match database
                 .query_prepared::<()>(
                     insert.bind(serde_json::to_string(&sample).unwrap_or_default()),

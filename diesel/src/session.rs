@@ -97,6 +97,21 @@ impl Session {
         self.batch("begin a transaction", sql).await
     }
 
+    /// Runs SQL that begins a transaction and then a query, in one round trip where it can. The
+    /// query must do nothing if it finds itself outside that transaction.
+    pub async fn begin_with<T: FromRow>(
+        &mut self,
+        sql: String,
+        query: Statement,
+    ) -> Result<Vec<T>, Error> {
+        self.in_transaction = true;
+        let attempted = query.attempted;
+        let rows = self.guarded(attempted, |connection| {
+            Box::pin(async move { connection.batch_then(&sql, query).await })
+        });
+        decode(attempted, rows.await?)
+    }
+
     /// Runs SQL that ends the transaction.
     pub async fn end(&mut self, sql: &str) -> Result<(), Error> {
         self.batch("commit", sql).await?;

@@ -2,8 +2,8 @@
 
 use ferrybox_core::internal::{Item, Record, Remaining};
 use ferrybox_core::{DeadLetter, Error};
+use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::{Session, dead, micros, outbox, waiting};
-use ferrybox_diesel::{Database, Dialect};
 use uuid::Uuid;
 
 /// Writes for one subscription on one node.
@@ -13,11 +13,11 @@ pub(crate) struct Recorder {
     pub(crate) node: Uuid,
 }
 
-/// SQL that locks the items' queues until the transaction ends, where the database needs it.
+/// An SQL expression that locks the items' queues until the transaction ends, where the database needs it.
 ///
 /// This lock, unlike a queue's row, exists whether or not anything waits.
 pub(crate) fn lock_queues_sql(database: &Database, items: &[Item]) -> Option<String> {
-    if database.dialect() != Dialect::Postgres {
+    if database.has_one_writer() {
         return None;
     }
     let class = i64::from(database.lock_class());
@@ -26,9 +26,10 @@ pub(crate) fn lock_queues_sql(database: &Database, items: &[Item]) -> Option<Str
     keys.sort_unstable();
     keys.dedup();
     Some(match keys.as_slice() {
-        [key] => format!("select pg_advisory_xact_lock({key})"),
+        [key] => format!("pg_advisory_xact_lock({key})"),
         keys => format!(
-            "select count(pg_advisory_xact_lock(key)) from unnest(array{keys:?}::bigint[]) key"
+            "(select count(pg_advisory_xact_lock(key)) from unnest('{{{}}}'::bigint[]) key)",
+            keys.iter().map(i64::to_string).collect::<Vec<_>>().join(",")
         ),
     })
 }

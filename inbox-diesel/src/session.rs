@@ -169,7 +169,7 @@ impl InboxSession for Running {
         if !matches!(record, Record::Done { .. })
             && let Some(lock) = lock_queues_sql(&self.database, std::slice::from_ref(item))
         {
-            transaction.batch("lock a key", lock).await?;
+            transaction.batch("lock a key", format!("select {lock}")).await?;
         }
         let remaining = self.recorder(subscription).write(&mut transaction, item, record).await?;
         transaction.commit().await?;

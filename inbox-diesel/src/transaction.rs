@@ -10,7 +10,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use ferrybox_core::internal::{Admission, InboxTransaction, Item, Record, Remaining};
 use ferrybox_core::{BoxError, Error, ErrorKind, EventId, Message};
-use ferrybox_diesel::internal::{Rows, Session, outbox};
+use ferrybox_diesel::internal::{Rows, Session, Statement, outbox};
 
 use crate::record::{Recorder, lock_queues_sql};
 
@@ -46,39 +46,23 @@ impl HandlerTransaction {
                 format!(
                     "begin isolation level read committed; set local lock_timeout = {}; \
                      set local idle_in_transaction_session_timeout = {limit}; \
-                     set local statement_timeout = {limit}; \
-                     select set_config('ferrybox.role', current_setting('role'), true); {lock}; savepoint ferrybox",
+                     set local statement_timeout = {limit}; set local enable_seqscan = off; \
+                     select {lock}, set_config('ferrybox.role', current_setting('role'), true); savepoint ferrybox",
                     wait.as_millis().max(1)
                 )
             }
         };
         let mut session = database.handler_session().await?;
-        session.begin(begin).await?;
-        let stored_item = items.first().filter(|_| stored).cloned();
-        let mut transaction = Self { session, recorder, stored: stored_item };
-        let admissions = transaction.admit(items).await?;
+        let inserted: Vec<EventId> =
+            session.begin_with(begin, admit(&recorder, items, stored)).await?;
+        let stored = items.first().filter(|_| stored).cloned();
+        let mut transaction = Self { session, recorder, stored };
+        let admissions = match inserted.len() == items.len() {
+            true => vec![Admission::Run; items.len()],
+            false => transaction.explain(items, inserted.into_iter().collect()).await?,
+        };
         transaction.mark(true)?;
         Ok((transaction, admissions))
-    }
-
-    /// The lock was granted before this statement began, so it sees all that its last holder did.
-    async fn admit(&mut self, items: &[Item]) -> Result<Vec<Admission>, Error> {
-        let Recorder { database, subscription, .. } = &self.recorder;
-        let mut rows = Rows::new("id, queue");
-        items.iter().for_each(|item| rows.push([item.message.id().into(), item.queue.into()]));
-        let insert = database.choose(
-            "insert into @processed (id, subscription, at) select id, $1, {now} from {rows}
-             where $2 or not @is_held(queue) on conflict do nothing returning id",
-            "insert into @processed (id, subscription, at) select id, $1, {now} from {rows}
-             where $2 or queue not in (select queue from @queues) on conflict do nothing returning id",
-        );
-        let insert = database.sql("insert the inbox row", insert).bind(&**subscription);
-        let inserted =
-            self.session.query::<EventId>(insert.bind(self.stored.is_some()).rows(rows)).await?;
-        if inserted.len() == items.len() {
-            return Ok(vec![Admission::Run; items.len()]);
-        }
-        self.explain(items, inserted.into_iter().collect()).await
     }
 
     /// Tells duplicates from items that are behind waiting ones. Only an item that is known to be
@@ -142,6 +126,29 @@ impl HandlerTransaction {
         self.session.end("release ferrybox; commit").await?;
         Ok(remaining)
     }
+}
+
+/// Inserts the inbox rows of the items that may run. The queues' lock was granted before it began,
+/// so it sees all that the last holder did.
+///
+/// On PostgreSQL it does nothing unless the role was noted, which shows that the transaction has
+/// begun. It is planned with table scans off, and turns them on again for the handler.
+fn admit(
+    Recorder { database, subscription, .. }: &Recorder,
+    items: &[Item],
+    stored: bool,
+) -> Statement {
+    let mut rows = Rows::new("id, queue");
+    items.iter().for_each(|item| rows.push([item.message.id().into(), item.queue.into()]));
+    let insert = database.choose(
+        "insert into @processed (id, subscription, at) select id, $1, {now} from {rows}
+         where current_setting('ferrybox.role', true) <> ''
+             and ($2 or (select 1 from @queues known where known.queue = r.queue) is null)
+         on conflict do nothing returning id, set_config('enable_seqscan', null, true)",
+        "insert into @processed (id, subscription, at) select id, $1, {now} from {rows}
+         where $2 or queue not in (select queue from @queues) on conflict do nothing returning id",
+    );
+    database.sql("insert the inbox row", insert).bind(&**subscription).bind(stored).rows(rows)
 }
 
 #[async_trait]

@@ -52,7 +52,8 @@ fn ferrybox_path() -> proc_macro2::TokenStream {
         FoundCrate::Itself => Some(package.replace('-', "_")),
         FoundCrate::Name(name) => Some(name),
     };
-    let name = found("ferrybox").or_else(|| found("ferrybox-core"));
+    // A crate of events may have `ferrybox` for its tests only, and that would be found too.
+    let name = found("ferrybox-core").or_else(|| found("ferrybox"));
     let name = format_ident!("{}", name.as_deref().unwrap_or("ferrybox"));
     quote!(::#name)
 }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use ferrybox_core::{Error, ErrorKind};
+use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::Session;
-use ferrybox_diesel::{Database, Dialect};
 use futures_util::FutureExt;
 
 const ECHO_TIME: Duration = Duration::from_secs(2);
@@ -18,7 +18,7 @@ impl Listener {
     /// `None` where notifications do not arrive: on SQLite, and behind a transaction pooler, which
     /// accepts LISTEN and then forgets it. Also `None` if the server has no connection to spare.
     pub(crate) async fn connect(database: &Database, wanted: bool) -> Option<Self> {
-        if !wanted || database.dialect() != Dialect::Postgres {
+        if !database.choose(wanted, false) {
             return None;
         }
         let failed = |error: &Error| tracing::warn!(%error, "cannot listen; polling instead");

@@ -70,7 +70,9 @@ pub fn edit(
 pub fn set_frozen(database: &Database, frozen: bool) -> Operation<bool> {
     let sql = |template: String| database.sql("freeze or thaw the schedules", template).replanned();
     let statements = if frozen {
-        vec![sql("insert into @flags values ('frozen') on conflict do nothing returning 1".into())]
+        vec![sql(
+            "insert into @flags (name) values ('frozen') on conflict do nothing returning 1".into()
+        )]
     } else {
         let was_frozen = "exists (select 1 from @flags where name = 'frozen')";
         vec![

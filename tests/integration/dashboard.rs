@@ -54,6 +54,21 @@ async fn status(address: &str, request: &str, headers: &[&str]) -> u16 {
 }
 
 #[tokio::test]
+async fn a_malformed_request_is_refused_in_json_and_a_stray_field_widens_nothing() {
+    let address = mount(Dashboard::new(World::new().await.admin).open_to_everyone()).await;
+    let stray = r#"{"action":"discard","filter":{"state":"dead"},"id":"7"}"#;
+    for (request, body, reason) in [
+        ("POST /ops/api/messages", stray, "unknown field `id`"),
+        ("GET /ops/api/messages/7", "", "UUID"),
+        ("GET /ops/api/actions?limit=many", "", "limit"),
+    ] {
+        let answer = http(&address, request, &[JSON], body).await.unwrap();
+        assert!(answer[9..].starts_with('4') && answer.contains(r#"{"error":""#), "{answer}");
+        assert!(answer.contains(reason), "{answer}");
+    }
+}
+
+#[tokio::test]
 async fn every_route_is_refused_without_credentials() {
     let world = World::new().await;
     let new = || Dashboard::new(world.admin.clone());

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use ferrybox::cloudevents::WireMessage;
 use ferrybox::transport::{
-    Capabilities, Outcomes, SendOutcome, Sink, SubscriptionSpec, async_trait,
+    Capabilities, Outcomes, Received, SendOutcome, Settle, Sink, SubscriptionSpec, async_trait,
 };
 use ferrybox::{DeadLetter, Error, ErrorKind, Message, Transport};
 use futures_util::stream::FuturesUnordered;
@@ -32,6 +33,13 @@ pub struct Scripted {
     script: Arc<Script>,
     pub arrived: Arc<Mutex<Vec<Message>>>,
     pub is_down: Arc<AtomicBool>,
+    incoming: Vec<WireMessage>,
+}
+
+struct Forgotten;
+
+impl Settle for Forgotten {
+    fn ack(self: Box<Self>) {}
 }
 
 fn outage() -> Error {
@@ -40,7 +48,12 @@ fn outage() -> Error {
 
 impl Scripted {
     pub fn new(script: impl Fn(&Message) -> Fate + Send + Sync + 'static) -> Self {
-        Self { script: Arc::new(script), arrived: Arc::default(), is_down: Arc::default() }
+        Self {
+            script: Arc::new(script),
+            arrived: Arc::default(),
+            is_down: Arc::default(),
+            incoming: Vec::new(),
+        }
     }
 
     pub fn reliable() -> Self {
@@ -50,6 +63,11 @@ impl Scripted {
     /// The same broker, as a relay with other luck sees it.
     pub fn with_script(&self, script: impl Fn(&Message) -> Fate + Send + Sync + 'static) -> Self {
         Self { script: Arc::new(script), ..self.clone() }
+    }
+
+    /// Gives each subscription these messages.
+    pub fn delivering(self, incoming: impl IntoIterator<Item = WireMessage>) -> Self {
+        Self { incoming: incoming.into_iter().collect(), ..self }
     }
 
     pub fn count(&self) -> usize {
@@ -105,8 +123,11 @@ impl Transport for Scripted {
         sends.collect::<FuturesUnordered<_>>().boxed()
     }
 
-    async fn consume(&self, _: &SubscriptionSpec, _: Sink) -> Result<(), Error> {
-        Err(outage())
+    async fn consume(&self, _: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
+        sink.ready();
+        self.incoming.iter().for_each(|wire| sink.deliver(Received::Wire(wire.clone()), Forgotten));
+        sink.closed().await;
+        Ok(())
     }
 
     async fn bury(&self, _: &SubscriptionSpec, _: DeadLetter) -> Result<(), Error> {

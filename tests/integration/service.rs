@@ -56,6 +56,9 @@ async fn wiring_mistakes_fail_at_start_up_by_name() {
     ) -> Result<(), HandlerError> {
         Ok(())
     }
+    #[derive(serde::Serialize, serde::Deserialize, ferrybox::Event)]
+    #[event(name = "ferrybox.mine")]
+    struct Usurper;
     let new = || Service::builder("test", InMemory::new());
     let with_inbox = || new().inbox(Inbox::new(&Database::new("never-opened.sqlite").unwrap()));
     let sub = || Subscription::new("x");
@@ -75,6 +78,8 @@ async fn wiring_mistakes_fail_at_start_up_by_name() {
         ),
         (new().subscribe("x", ignore).subscribe("x", ignore), "two subscriptions are named \"x\""),
         (new().subscribe("a b", ignore), "the subscription name \"a b\""),
+        (new().subscribe("command.x", ignore), "`command.` is reserved"),
+        (new().subscribe("x", async |_: Envelope<Usurper>| Ok(())), "`ferrybox.` is reserved"),
         (new().subscription(sub()), "it has no handler"),
         (new().subscription(sub().on(ignore).on(ignore)), "two handlers of test.step"),
         (new().subscription(sub().on(ignore).pattern("a.#")), "the pattern \"a.#\""),

@@ -16,7 +16,7 @@ use ferrybox_core::transport::{
     Capabilities, DeadLetter, Outcomes, Sink, SubscriptionSpec, Transport, async_trait,
 };
 use ferrybox_core::{Error, Message};
-pub use lapin::ConnectionProperties;
+pub use lapin::{self, ConnectionProperties};
 use publisher::Publisher;
 
 /// Carries messages through RabbitMQ.

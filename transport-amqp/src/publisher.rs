@@ -1,10 +1,10 @@
 //! Confirmed sends, on a connection of their own: while the broker blocks publishers, lapin writes
 //! nothing at all on their connection, not even acknowledgements.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use ferrybox_core::transport::{Outcomes, SendOutcome, SubscriptionSpec, within};
+use ferrybox_core::transport::{Outcomes, SendOutcome, SubscriptionSpec, by_destination, within};
 use ferrybox_core::{Error, ErrorKind, Message};
 use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, stream};
@@ -73,14 +73,8 @@ impl Publisher {
 
     pub(crate) fn send(self: &Arc<Self>, messages: Vec<Message>) -> Outcomes {
         // One missing exchange closes the channel, so each has a batch of its own.
-        let mut by_exchange: HashMap<Option<String>, (Vec<usize>, Vec<Message>)> = HashMap::new();
-        for (index, message) in messages.into_iter().enumerate() {
-            let (indexes, batch) =
-                by_exchange.entry(message.destination().map(str::to_owned)).or_default();
-            indexes.push(index);
-            batch.push(message);
-        }
-        let sends = by_exchange.into_iter().map(|(exchange, (indexes, batch))| {
+        let sends = by_destination(messages).map(|(exchange, batch)| {
+            let (indexes, batch): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
             let publisher = self.clone();
             let sending = async move {
                 stream::iter(indexes.into_iter().zip(publisher.send_batch(exchange, &batch).await))

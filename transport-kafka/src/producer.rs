@@ -1,7 +1,6 @@
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use ferrybox_core::transport::{Outcomes, SendOutcome};
+use ferrybox_core::transport::{Outcomes, SendOutcome, by_destination};
 use ferrybox_core::{Error, ErrorKind, Message};
 use futures_util::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
@@ -74,14 +73,7 @@ impl ProducerContext for Reports {
 }
 
 pub(crate) fn send(client: &Arc<Client>, messages: Vec<Message>) -> Outcomes {
-    let mut by_topic: HashMap<Option<String>, Vec<(usize, Message)>> = HashMap::new();
-    for (index, message) in messages.into_iter().enumerate() {
-        by_topic
-            .entry(message.destination().map(str::to_owned))
-            .or_default()
-            .push((index, message));
-    }
-    let sends = by_topic.into_iter().map(|(topic, messages)| {
+    let sends = by_destination(messages).map(|(topic, messages)| {
         send_to(
             client,
             topic.unwrap_or_else(|| client.config.events.clone()),
@@ -141,7 +133,12 @@ async fn enqueue(
         let _keep = &producer;
         (index, error.map_or(SendOutcome::Confirmed, |error| judge(&client, &topic, error)))
     };
-    Ok(stream::poll_fn(move |context| receiver.poll_recv(context)).map(outcome).boxed())
+    let arrived = stream::poll_fn(move |context| {
+        let mut reports = Vec::new();
+        let count = std::task::ready!(receiver.poll_recv_many(context, &mut reports, usize::MAX));
+        std::task::Poll::Ready((count > 0).then(|| stream::iter(reports)))
+    });
+    Ok(arrived.flatten().map(outcome).boxed())
 }
 
 fn judge(client: &Client, topic: &str, cause: KafkaError) -> SendOutcome {

@@ -9,7 +9,7 @@ mod pulling;
 
 use std::sync::Arc;
 
-pub use async_nats::ConnectOptions;
+pub use async_nats::{self, ConnectOptions};
 use client::{Client, Config};
 use ferrybox_core::transport::{
     Capabilities, DeadLetter, Outcomes, Sink, SubscriptionSpec, Transport, async_trait,

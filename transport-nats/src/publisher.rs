@@ -1,15 +1,31 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_nats::jetstream::context::{PublishAckFuture, PublishError, PublishErrorKind};
 use async_nats::jetstream::{self, ErrorCode};
 use async_nats::{HeaderMap, HeaderName, header};
 use ferrybox_core::cloudevents::Binding;
-use ferrybox_core::transport::{Outcomes, SendOutcome, shard_of};
-use ferrybox_core::{Error, ErrorKind, Message, attribute};
-use futures_util::stream::FuturesUnordered;
+use ferrybox_core::transport::{Outcomes, SendOutcome, by_destination, dedup_id, shard_of};
+use ferrybox_core::{Error, ErrorKind, Message};
 use futures_util::{FutureExt, StreamExt, stream};
+use tokio::time::Instant;
 
 use crate::client::{Client, unavailable};
+
+/// How long the server may take to acknowledge a batch.
+const ACK_TIME: Duration = Duration::from_secs(5);
+/// Any other name has to be copied for each message.
+const USUAL_HEADERS: [&str; 9] = [
+    "ce-specversion",
+    "ce-id",
+    "ce-source",
+    "ce-type",
+    "ce-time",
+    "ce-correlationid",
+    "ce-tenantid",
+    "ce-partitionkey",
+    "ce-datacontenttype",
+];
 
 /// Queues a message. `dedup_id` tells the server which repeats to drop.
 pub(crate) async fn start(
@@ -20,7 +36,10 @@ pub(crate) async fn start(
 ) -> Result<PublishAckFuture, PublishError> {
     let mut headers = HeaderMap::new();
     Binding::Nats.write_headers(message, |name, value| {
-        if let Ok(name) = name.parse::<HeaderName>() {
+        let usual = USUAL_HEADERS.iter().find(|usual| **usual == name);
+        if let Some(name) =
+            usual.map(|name| HeaderName::from_static(name)).or_else(|| name.parse().ok())
+        {
             headers.insert(name, value);
         }
     });
@@ -30,61 +49,68 @@ pub(crate) async fn start(
     jetstream.publish_with_headers(subject, headers, message.payload().clone()).await
 }
 
-/// The server drops a repeated id on any subject of a stream, and still reports success. So a
-/// replay, another destination or another requester must each change the id.
-fn dedup_id(message: &Message) -> String {
-    let variants = [attribute::REPLAY, attribute::DESTINATION, attribute::REPLY_TO, attribute::DUE];
-    let parts: Vec<_> = variants.iter().filter_map(|name| message.attribute(name)).collect();
-    match parts.is_empty() {
-        true => message.id().to_string(),
-        false => {
-            ferrybox_core::EventId::derive(&message.id().to_string(), &parts.join(" ")).to_string()
-        }
-    }
+pub(crate) fn send(client: Arc<Client>, messages: Vec<Message>) -> Outcomes {
+    let sends = by_destination(messages)
+        .map(|(_, batch)| send_batch(client.clone(), batch).flatten_stream().boxed());
+    stream::select_all(sends).boxed()
 }
 
-pub(crate) fn send(client: Arc<Client>, messages: Vec<Message>) -> Outcomes {
-    let sending = async move {
-        let connected = match client.connected().await {
-            Ok(connected) => connected,
-            Err(error) => {
-                return stream::iter(0..messages.len())
-                    .map(move |index| (index, SendOutcome::Unknown(error.clone())))
-                    .boxed();
-            }
-        };
-        let acks = FuturesUnordered::new();
-        for (index, message) in messages.into_iter().enumerate() {
-            let subject = match message.destination() {
-                Some(destination) => format!("{destination}.{}", message.event_type()),
-                None => client
-                    .config
-                    .names
-                    .event(shard_of(&message, connected.shards), message.event_type()),
-            };
-            let started = match message.destination().map(ferrybox_core::limits::check_type) {
-                Some(Err(reason)) => Err(refusal(&subject, format!("the destination {reason}"))),
-                _ => {
-                    Ok(start(&connected.jetstream, subject, &message, Some(dedup_id(&message)))
-                        .await)
-                }
-            };
-            let client = client.clone();
-            acks.push(async move {
-                let acked = match started {
-                    Ok(Ok(ack)) => ack.await,
-                    Ok(Err(error)) => Err(error),
-                    Err(refused) => return (index, refused),
-                };
-                match acked {
-                    Ok(_) => (index, SendOutcome::Confirmed),
-                    Err(error) => (index, Box::pin(judge(&client, &message, error)).await),
-                }
-            });
+/// One stream acknowledges in order, so its answers are awaited in order, which costs least.
+async fn send_batch(client: Arc<Client>, batch: Vec<(usize, Message)>) -> Outcomes {
+    let connected = match client.connected().await {
+        Ok(connected) => connected,
+        Err(error) => {
+            let unknown = move |(index, _)| (index, SendOutcome::Unknown(error.clone()));
+            return stream::iter(batch).map(unknown).boxed();
         }
-        acks.boxed()
     };
-    sending.flatten_stream().boxed()
+    let mut started = Vec::with_capacity(batch.len());
+    for (index, message) in batch {
+        let ack = match subject(&client, &message, connected.shards) {
+            Ok(subject) => Ok(start(
+                &connected.jetstream,
+                subject,
+                &message,
+                Some(dedup_id(&message).to_string()),
+            )
+            .await),
+            Err(refused) => Err(refused),
+        };
+        started.push((index, message, ack));
+    }
+    let deadline = Instant::now() + ACK_TIME;
+    let outcome = move |(index, message, ack)| {
+        let client = client.clone();
+        async move {
+            let acked = match ack {
+                Ok(Ok(ack)) => acknowledged(ack, deadline).await,
+                Ok(Err(error)) => Err(error),
+                Err(refused) => return (index, refused),
+            };
+            match acked {
+                Ok(()) => (index, SendOutcome::Confirmed),
+                Err(error) => (index, Box::pin(judge(&client, &message, error)).await),
+            }
+        }
+    };
+    stream::iter(started).then(outcome).boxed()
+}
+
+async fn acknowledged(ack: PublishAckFuture, deadline: Instant) -> Result<(), PublishError> {
+    let acked =
+        tokio::time::timeout_at(deadline, tokio::task::unconstrained(ack.into_future())).await;
+    acked.map_err(|_| PublishError::new(PublishErrorKind::TimedOut))?.map(drop)
+}
+
+fn subject(client: &Client, message: &Message, shards: u32) -> Result<String, SendOutcome> {
+    let Some(destination) = message.destination() else {
+        return Ok(client.config.names.event(shard_of(message, shards), message.event_type()));
+    };
+    let subject = format!("{destination}.{}", message.event_type());
+    match ferrybox_core::limits::check_type(destination) {
+        Ok(()) => Ok(subject),
+        Err(reason) => Err(refusal(&subject, format!("the destination {reason}"))),
+    }
 }
 
 fn refusal(what: &str, cause: impl Into<ferrybox_core::BoxError>) -> SendOutcome {

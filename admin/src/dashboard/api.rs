@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::extract::{Path, Query};
-use axum::http::{StatusCode, Uri};
+use axum::http::{StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
@@ -13,6 +13,8 @@ use serde_json::json;
 
 use super::guard::Admitted;
 use crate::{Action, Filter, ScheduleAction, SubscriptionAction};
+
+const LONGEST_REASON: usize = 4096;
 
 type Visitor = Extension<Admitted>;
 type Answer = Result<Response, Refusal>;
@@ -84,6 +86,22 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         .route("/schedules/{name}", post(change_schedule))
         .route("/freeze", post(freeze))
         .route("/cron", get(cron))
+        .layer(axum::middleware::map_response(as_refusal))
+}
+
+/// axum refuses a bad path, query or body in plain text.
+async fn as_refusal(response: Response) -> Response {
+    let content_type = response.headers().get(header::CONTENT_TYPE);
+    let status = response.status();
+    if !status.is_client_error()
+        || !content_type.is_some_and(|value| value.as_bytes().starts_with(b"text/plain"))
+    {
+        return response;
+    }
+    let reason = axum::body::to_bytes(response.into_body(), LONGEST_REASON).await;
+    let reason =
+        reason.as_deref().map_or("the request is malformed".into(), String::from_utf8_lossy);
+    Refusal::new(status, reason).into_response()
 }
 
 #[derive(Deserialize)]
@@ -145,6 +163,7 @@ async fn message(visitor: Visitor, Path(id): Path<EventId>) -> Answer {
 }
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 struct Act {
     action: Action,
     filter: Filter,
@@ -155,6 +174,7 @@ async fn act(visitor: Visitor, Json(Act { action, filter }): Json<Act>) -> Answe
 }
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 struct SubscriptionChange {
     action: SubscriptionAction,
 }
@@ -175,12 +195,19 @@ async fn broker_dead_letters(
     answer(visitor.admin.broker_dead_letters(&name, paging.limit).await?)
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Replay {
+    limit: Option<usize>,
+}
+
 async fn replay_broker_dead_letters(
     visitor: Visitor,
     Path(name): Path<String>,
-    Json(paging): Json<Paging>,
+    Json(Replay { limit }): Json<Replay>,
 ) -> Answer {
-    answer(json!({ "count": visitor.admin.replay_broker_dead_letters(&name, paging.limit).await? }))
+    let limit = limit.unwrap_or(Paging::default().limit);
+    answer(json!({ "count": visitor.admin.replay_broker_dead_letters(&name, limit).await? }))
 }
 
 async fn schedules(visitor: Visitor, Query(paging): Query<Paging>) -> Answer {
@@ -196,6 +223,7 @@ async fn change_schedule(
 }
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 struct Freeze {
     frozen: bool,
 }

@@ -2,7 +2,9 @@ use async_trait::async_trait;
 use ferrybox::BoxError;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
-use lapin::options::{BasicAckOptions, BasicPublishOptions, ExchangeDeclareOptions, QueueDeclareOptions};
+use lapin::options::{
+    BasicAckOptions, BasicPublishOptions, ExchangeDeclareOptions, QueueDeclareOptions,
+};
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{BasicProperties, Channel, Connection, ExchangeKind};
 use uuid::Uuid;
@@ -32,11 +34,21 @@ impl Queue {
         }
         let (name, channel) = (ShortString::from(format!("{prefix}.events")), &channels[0]);
         let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
-        channel.exchange_declare(name.clone(), ExchangeKind::Fanout, durable, Default::default()).await?;
+        channel
+            .exchange_declare(name.clone(), ExchangeKind::Fanout, durable, Default::default())
+            .await?;
         let mut quorum = FieldTable::default();
         quorum.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
         channel.queue_declare(name.clone(), QueueDeclareOptions::durable(), quorum).await?;
-        channel.queue_bind(name.clone(), name.clone(), "".into(), Default::default(), Default::default()).await?;
+        channel
+            .queue_bind(
+                name.clone(),
+                name.clone(),
+                "".into(),
+                Default::default(),
+                Default::default(),
+            )
+            .await?;
         Ok(Self { server, prefix, name, connection, channels })
     }
 }
@@ -62,7 +74,10 @@ impl Destination for Queue {
             });
             let properties = BasicProperties::default().with_delivery_mode(2).with_headers(headers);
             let (exchange, key) = (self.name.clone(), row.event_type.as_str().into());
-            self.channels[task].basic_publish(exchange, key, mandatory, &row.payload, properties).await?.await
+            self.channels[task]
+                .basic_publish(exchange, key, mandatory, &row.payload, properties)
+                .await?
+                .await
         };
         let publishing: Vec<_> = rows.iter().map(publish).collect();
         match try_join_all(publishing).await?.iter().all(|confirmation| confirmation.is_ack()) {
@@ -74,14 +89,19 @@ impl Destination for Queue {
     async fn empty(&self, each: &mut (dyn FnMut(Uuid) + Send)) -> Result<(), BoxError> {
         let (channel, name) = (self.connection.create_channel().await?, || self.name.clone());
         let passive = QueueDeclareOptions { passive: true, ..Default::default() };
-        let count = channel.queue_declare(name(), passive, Default::default()).await?.message_count();
+        let count =
+            channel.queue_declare(name(), passive, Default::default()).await?.message_count();
         channel.basic_qos(PREFETCH, Default::default()).await?;
-        let consumer = channel.basic_consume(name(), "".into(), Default::default(), Default::default());
+        let consumer =
+            channel.basic_consume(name(), "".into(), Default::default(), Default::default());
         let mut deliveries = consumer.await?.take(count as usize);
         while let Some(delivery) = deliveries.next().await {
             let delivery = delivery?;
-            let id = delivery.properties.headers().as_ref().and_then(|all| all.inner().get("ce-id"));
-            each(Uuid::try_parse_ascii(id.and_then(AMQPValue::as_long_string).ok_or("no id")?.as_bytes())?);
+            let id =
+                delivery.properties.headers().as_ref().and_then(|all| all.inner().get("ce-id"));
+            each(Uuid::try_parse_ascii(
+                id.and_then(AMQPValue::as_long_string).ok_or("no id")?.as_bytes(),
+            )?);
             if delivery.delivery_tag % u64::from(PREFETCH / 2) == 0 {
                 delivery.acker.ack(BasicAckOptions { multiple: true }).await?;
             }

@@ -88,7 +88,8 @@ impl Topic {
                 Err(KafkaError::PartitionEOF(_)) => ended += 1,
                 record => {
                     let record = record?;
-                    let id = record.headers().and_then(|all| all.iter().find(|one| one.key == "ce_id"));
+                    let id =
+                        record.headers().and_then(|all| all.iter().find(|one| one.key == "ce_id"));
                     each(Uuid::try_parse_ascii(id.and_then(|id| id.value).ok_or("no id")?)?);
                 }
             }

@@ -46,7 +46,9 @@ impl Destination for Stream {
                 }
             });
             let subject = format!("{}.events.{}.{}", self.prefix, row.seq % SHARDS, row.event_type);
-            acks.push(self.jetstream.publish_with_headers(subject, headers, row.payload.into()).await?);
+            acks.push(
+                self.jetstream.publish_with_headers(subject, headers, row.payload.into()).await?,
+            );
         }
         for ack in acks {
             ack.await?;

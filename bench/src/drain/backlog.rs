@@ -24,7 +24,8 @@ pub(super) struct Backlog {
 impl Backlog {
     /// Publishes one order for each key, and keeps their rows for [`fill`](Self::fill) to repeat.
     pub(super) async fn prepare(self, outbox: &Outbox, lines: u64) -> Result<(), BoxError> {
-        let orders = (0..self.keys).map(|number| OrderPlaced::with_lines(number, lines).enveloped());
+        let orders =
+            (0..self.keys).map(|number| OrderPlaced::with_lines(number, lines).enveloped());
         connect().await?.transaction(async |conn| outbox.publish_all(conn, orders).await).await?;
         stage::run("create table @model as select * from @outbox").await
     }
@@ -58,7 +59,9 @@ impl Backlog {
     pub(super) async fn check(self, destination: &dyn Destination) -> Result<(), BoxError> {
         let tally = Tally::new(self.keys);
         let mut note = |id| {
-            if let Some(number) = number_of(id) { tally.note(number); }
+            if let Some(number) = number_of(id) {
+                tally.note(number);
+            }
         };
         destination.empty(&mut note).await?;
         tally.expect(0).await?;
@@ -66,7 +69,10 @@ impl Backlog {
     }
 
     /// Fails on a loss. It is for the bare loop, which keeps no order.
-    pub(super) async fn check_unordered(self, destination: &dyn Destination) -> Result<(), BoxError> {
+    pub(super) async fn check_unordered(
+        self,
+        destination: &dyn Destination,
+    ) -> Result<(), BoxError> {
         let mut numbers = HashSet::new();
         destination.empty(&mut |id| numbers.extend(number_of(id))).await?;
         self.expect_all(numbers.len() as u64)

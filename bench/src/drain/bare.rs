@@ -33,7 +33,10 @@ diesel::table! {
 }
 
 /// Returns the events sent each second.
-pub(super) async fn drain(destination: &Arc<dyn Destination>, events: u64) -> Result<f64, BoxError> {
+pub(super) async fn drain(
+    destination: &Arc<dyn Destination>,
+    events: u64,
+) -> Result<f64, BoxError> {
     let first: Row = outbox::table.order(outbox::seq).first(&mut connect().await?).await?;
     let cursor = Arc::new(AtomicI64::new(first.seq));
     destination.send(0, vec![Row { id: WARM_UP, ..first }]).await?;
@@ -49,7 +52,11 @@ pub(super) async fn drain(destination: &Arc<dyn Destination>, events: u64) -> Re
     Ok(rate)
 }
 
-async fn work(destination: Arc<dyn Destination>, task: usize, cursor: Arc<AtomicI64>) -> Result<(), BoxError> {
+async fn work(
+    destination: Arc<dyn Destination>,
+    task: usize,
+    cursor: Arc<AtomicI64>,
+) -> Result<(), BoxError> {
     let mut conn = connect().await?;
     loop {
         let from = cursor.fetch_add(BATCH, Relaxed);

@@ -11,8 +11,7 @@ use crate::brokers::destination;
 use crate::stage::{self, variable};
 
 const SOURCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/debezium/Drain.java");
-const DROP_SLOT: &str =
-    "select pg_drop_replication_slot(slot_name) from pg_replication_slots where slot_name = 'bench'";
+const DROP_SLOT: &str = "select pg_drop_replication_slot(slot_name) from pg_replication_slots where slot_name = 'bench'";
 
 pub(super) struct Debezium {
     requests: ChildStdin,
@@ -23,7 +22,7 @@ pub(super) struct Debezium {
 impl Debezium {
     pub(super) fn start() -> Result<Self, BoxError> {
         let mut process = Command::new("java")
-            .args(["-XX:+UseParallelGC", "-Xmx2g", "-Dslf4j.internal.verbosity=error", "-cp"])
+            .args(["-XX:+UseParallelGC", "-Xmx2g", "-cp"])
             .args([&format!("{}/*", variable("DEBEZIUM_JARS")?), SOURCE])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -36,7 +35,11 @@ impl Debezium {
 
     /// Fills the outbox, and sends it from the log, which leaves the rows for another contestant.
     /// Returns the events sent each second, and the peak memory.
-    pub(super) async fn drain(&mut self, broker: &str, backlog: Backlog) -> Result<(f64, f64), BoxError> {
+    pub(super) async fn drain(
+        &mut self,
+        broker: &str,
+        backlog: Backlog,
+    ) -> Result<(f64, f64), BoxError> {
         stage::run(DROP_SLOT).await?;
         stage::run("drop publication if exists bench; create publication bench for table @outbox with (publish = 'insert')").await?;
         stage::run("select pg_create_logical_replication_slot('bench', 'pgoutput')").await?;
@@ -46,9 +49,15 @@ impl Debezium {
         let ((server, name), events) = (destination.address(), backlog.events);
         self.requests.write_all(format!("{server} {name} {events}\n").as_bytes()).await?;
         let answer = self.answers.next_line().await?.ok_or("Debezium has ended")?;
-        let (rate, megabytes) = answer.split_once(' ').ok_or_else(|| format!("Debezium said {answer}"))?;
+        let (rate, megabytes) =
+            answer.split_once(' ').ok_or_else(|| format!("Debezium said {answer}"))?;
 
-        while stage::number("select count(*) from pg_replication_slots where slot_name = 'bench' and active").await? > 0 {}
+        while stage::number(
+            "select count(*) from pg_replication_slots where slot_name = 'bench' and active",
+        )
+        .await?
+            > 0
+        {}
         stage::run(DROP_SLOT).await?;
         stage::run("drop publication bench").await?;
         backlog.check(&*destination).await?;

@@ -34,7 +34,8 @@ pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxE
     let mut debezium = Debezium::start()?;
     let mut most_memory = 0.0;
     for broker in BROKERS {
-        let backlog = Backlog { events: full.events / if broker == "amqp" { 5 } else { 1 }, ..full };
+        let backlog =
+            Backlog { events: full.events / if broker == "amqp" { 5 } else { 1 }, ..full };
         let mut debezium = Some(&mut debezium).filter(|_| broker != "nats");
         // The first pass only warms the broker and the JVM up.
         if let Some(debezium) = &mut debezium {
@@ -84,9 +85,17 @@ async fn round(
     Ok(ours)
 }
 
-async fn through_ferrybox(broker: &str, backlog: Backlog, history: History) -> Result<Drained, BoxError> {
+async fn through_ferrybox(
+    broker: &str,
+    backlog: Backlog,
+    history: History,
+) -> Result<Drained, BoxError> {
     let destination = destination(broker).await?;
-    let job = Job { url: destination.url(), events: backlog.events, keeps_history: history == History::Kept };
+    let job = Job {
+        url: destination.url(),
+        events: backlog.events,
+        keeps_history: history == History::Kept,
+    };
     let drained = in_own_process(&["--relay", &serde_json::to_string(&job)?]).await?;
     backlog.check(&*destination).await?;
     Ok(drained)

@@ -34,8 +34,12 @@ pub(crate) async fn relay(Job { url, events, keeps_history }: Job) -> Result<Dra
     let (counter, started) = (sent.clone(), Instant::now());
     let service = Service::builder("shop", transport)
         .outbox(Outbox::new("shop", &stage::database()?))
-        .configure(|settings| settings.retention.sent = settings.retention.sent.filter(|_| keeps_history))
-        .on_batch_done(move |report| { counter.fetch_add(report.sent as u64, Relaxed); })
+        .configure(|settings| {
+            settings.retention.sent = settings.retention.sent.filter(|_| keeps_history)
+        })
+        .on_batch_done(move |report| {
+            counter.fetch_add(report.sent as u64, Relaxed);
+        })
         .start()?;
     until("the outbox is empty", || sent.load(Relaxed) >= events).await?;
     let drained = Drained { per_second: per_second(events, started), megabytes: peak_megabytes()? };

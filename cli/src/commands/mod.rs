@@ -1,7 +1,8 @@
 mod acting;
 mod listing;
+mod schedules;
 mod serving;
-mod standing;
+mod subscriptions;
 mod tail;
 
 use std::path::Path;
@@ -62,8 +63,8 @@ pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
                 acting::apply(&shared, Action::MarkHandled, State::Dead, &which).await
             }
         },
-        Command::Schedules { command } => standing::schedules(&shared, command).await,
-        Command::Subscriptions { command } => standing::subscriptions(&shared, command).await,
+        Command::Schedules { command } => schedules::run(&shared, command).await,
+        Command::Subscriptions { command } => subscriptions::run(&shared, command).await,
         Command::Dashboard(options) => serving::dashboard(&shared, options).await,
         Command::Cron(cron) => next_occurrences(&shared, cron),
         Command::Completions { shell } => {
@@ -110,4 +111,17 @@ fn next_occurrences(
         return output::json(&next.map(|next| written(&next)).collect::<Vec<_>>());
     }
     next.try_for_each(|next| output::lines(&format!("{}  {}", written(&next), next.strftime("%a"))))
+}
+
+fn changed(
+    shared: &Shared,
+    existed: bool,
+    done: &str,
+    what: &str,
+    name: &str,
+) -> Result<(), Failure> {
+    if !existed {
+        return Err(Failure::NotFound(format!("there is no {what} named {name:?}")));
+    }
+    crate::output::either(shared.json, &serde_json::json!({}), &format!("{done} {name}."))
 }

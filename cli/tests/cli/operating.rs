@@ -38,7 +38,7 @@ async fn failing_shop(shell: &Shell) -> TestKit {
         "fine" => Ok(()),
         _ => Err(HandlerError::permanent(format!("no address {ESCAPES}"))),
     };
-    let mut kit = TestKit::on(Database::new(&shell.database()).unwrap()).await;
+    let mut kit = TestKit::on(&Database::new(&shell.database()).unwrap()).await;
     let subscription = Subscription::new("charge")
         .on(Idempotent::new(fail))
         .retry(RetryPolicy::linear(Duration::from_secs(3600)));

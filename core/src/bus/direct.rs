@@ -29,7 +29,7 @@ pub struct Bus {
 
 impl Bus {
     /// A bus that names `source` as the origin of its messages.
-    pub fn new(source: impl Into<String>, transport: impl Transport) -> Self {
+    pub fn new(source: &str, transport: impl Transport) -> Self {
         let transport: Arc<dyn Transport> = Arc::new(transport);
         Self {
             publisher: Publisher::new(source),

@@ -11,7 +11,8 @@ use crate::{Error, ErrorKind, Message, attribute, limits};
 const ESCAPED_ON_NATS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
 const PREFIXES: [&str; 4] = ["ce-", "ce_", "cloudevents_", "cloudevents:"];
 
-/// How one kind of broker spells CloudEvents attributes as headers.
+/// How one kind of broker spells CloudEvents attributes as headers. For another broker, take `Amqp`,
+/// or `Nats` if its header values must be plain ASCII.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]

@@ -7,7 +7,8 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::attributes;
-use crate::codec::{escape_controls, is_json};
+use crate::codec::is_json;
+use crate::json_text::escape_controls;
 use crate::{Error, ErrorKind, Message, attribute, limits};
 
 /// Reads one event in the CloudEvents JSON format. JSON data keeps its exact text, so no number

@@ -92,6 +92,9 @@ impl Wired {
         let written = by_type.keys().copied().chain(patterns.iter().map(String::as_str));
         let parsed: Result<Vec<Pattern>, _> = written.map(str::parse).collect();
         let mut spec = SubscriptionSpec::new(&name, parsed.map_err(|error| error.to_string())?);
+        if spec.takes_commands() {
+            return Err("a name that starts with `command.` is reserved".to_owned());
+        }
         spec.patterns.sort();
         spec.patterns.dedup();
         spec.ordered = subscription.ordered;
@@ -191,7 +194,7 @@ impl Wired {
     /// The wait after a failed attempt: by the schedule's policy, the subscription's, or the default.
     pub(super) fn wait_after(&self, message: &Message, attempt: u32) -> Option<Duration> {
         let of_schedule = message.attribute(attribute::RETRY);
-        match (of_schedule.and_then(|json| serde_json::from_str(json).ok()), &self.own_retry) {
+        match (of_schedule.and_then(RetryPolicy::from_attribute), &self.own_retry) {
             (Some(policy), _) => RetryPolicy::wait_after(&policy, attempt),
             (None, Some(policy)) => policy.wait_after(attempt),
             (None, None) if message.schedule_name().is_some() => {
@@ -206,6 +209,9 @@ fn check_route(route: &Route, offer: &Offer<'_>) -> Result<(), String> {
     for name in route.event.iter().flat_map(|event| event.names()) {
         limits::check_type(name)
             .map_err(|reason| format!("has the type {name:?}, which {reason}"))?;
+        if name.starts_with("ferrybox.") {
+            return Err(format!("has the type {name:?}, and `ferrybox.` is reserved"));
+        }
     }
     if let Some(missing) = route.needs.iter().find(|needed| !offer.state.contains(**needed)) {
         return Err(format!("takes State<{}>; give the service `.state(value)`", missing.name));

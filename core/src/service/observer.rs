@@ -7,7 +7,7 @@ use crate::transport::DeadLetter;
 use crate::{Error, Message};
 
 /// What a relay did with the rows that it removed in one step, or in one pass.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BatchReport {
     /// Messages that the transport confirmed.

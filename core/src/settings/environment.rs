@@ -23,7 +23,10 @@ impl Settings {
             let Some(name) = variable.strip_prefix(PREFIX).map(str::to_ascii_lowercase) else {
                 continue;
             };
-            if text.trim().is_empty() || NOT_SETTINGS.iter().any(|other| name.starts_with(other)) {
+            if text.trim().is_empty()
+                || is_from_kubernetes(&name)
+                || NOT_SETTINGS.iter().any(|other| name.starts_with(other))
+            {
                 continue;
             }
             let path = path(&name);
@@ -33,6 +36,11 @@ impl Settings {
         }
         Self::load(Value::Object(root))
     }
+}
+
+/// Each pod gets such variables for a Service whose name starts with `ferrybox`.
+fn is_from_kubernetes(name: &str) -> bool {
+    name.split('_').any(|word| matches!(word, "port" | "service"))
 }
 
 fn path(name: &str) -> Vec<&str> {
@@ -78,6 +86,8 @@ mod tests {
     fn variables_reach_every_level() {
         let settings = load(&[
             ("PATH", "/bin"),
+            ("FERRYBOX_RELAY_PORT_80_TCP", "tcp://10.0.0.7:80"),
+            ("FERRYBOX_RELAY_SERVICE_HOST", "10.0.0.7"),
             ("FERRYBOX_TEST_POSTGRES_URL", "x"),
             ("FERRYBOX_TRANSPORT", "amqp://app:hunter2@mq"),
             ("FERRYBOX_RELAY_BATCH", "50"),

@@ -28,7 +28,8 @@ const DAY: Duration = Duration::from_secs(24 * 3600);
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Where the transport is. The default is `memory:`.
+    /// A URL to pass to `transport_from_url`. The default is `memory:`. A service uses the
+    /// transport that it is built with, whatever this says.
     pub transport: TransportUrl,
     /// Defaults for every subscription.
     pub handlers: HandlerSettings,
@@ -100,6 +101,12 @@ impl TransportUrl {
 impl From<&str> for TransportUrl {
     fn from(url: &str) -> Self {
         Self(url.to_owned())
+    }
+}
+
+impl From<String> for TransportUrl {
+    fn from(url: String) -> Self {
+        Self(url)
     }
 }
 

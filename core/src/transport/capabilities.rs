@@ -25,6 +25,7 @@ impl Capabilities {
     }
 
     /// A transport with no broker.
+    #[doc(hidden)]
     pub const fn in_process(system: &'static str) -> Self {
         Self { system, routes: true, in_process: true }
     }

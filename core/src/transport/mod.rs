@@ -5,6 +5,7 @@
 
 mod capabilities;
 mod dead_letter;
+mod routing;
 mod sink;
 mod spec;
 mod url;
@@ -15,10 +16,14 @@ use std::time::Duration;
 pub use async_trait::async_trait;
 pub use capabilities::Capabilities;
 pub use dead_letter::DeadLetter;
+pub use futures_util;
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
-pub use sink::{Deliveries, Delivery, Received, Settle, Sink};
-pub use spec::{SubscriptionSpec, shard_of};
+pub use routing::{by_destination, dedup_id, shard_of};
+#[doc(hidden)]
+pub use sink::{Deliveries, Delivery};
+pub use sink::{Received, Settle, Sink};
+pub use spec::SubscriptionSpec;
 pub use url::BrokerUrl;
 
 use crate::{Error, ErrorKind, Message};
@@ -70,6 +75,7 @@ pub trait Transport: Send + Sync + 'static {
 
     /// For an in-process transport, the subscriptions that it reaches. A relay stores messages in
     /// the inbox for any others.
+    #[doc(hidden)]
     fn reaches(&self) -> Vec<SubscriptionSpec> {
         Vec::new()
     }
@@ -91,6 +97,7 @@ pub enum SendOutcome {
     /// It may or may not have arrived, because of an outage. It costs no attempt.
     Unknown(Error),
     /// In-process subscriptions with no inbox gave up on it. All others have it.
+    #[doc(hidden)]
     Failed(Vec<DeadLetter>),
 }
 
@@ -114,6 +121,7 @@ impl SendOutcome {
 }
 
 /// Waits for the outcome of a send of one message, and fails unless it is a confirmation.
+#[doc(hidden)]
 pub async fn confirmed(mut outcomes: Outcomes, attempted: &str) -> Result<(), Error> {
     match outcomes.next().await {
         Some((_, outcome)) => outcome.into_result(|| attempted.to_owned()),
@@ -122,6 +130,7 @@ pub async fn confirmed(mut outcomes: Outcomes, attempted: &str) -> Result<(), Er
 }
 
 /// Fails as unavailable if the broker's answer to `work` takes longer than `limit`.
+#[doc(hidden)]
 pub async fn within<T>(
     limit: Duration,
     attempted: &str,

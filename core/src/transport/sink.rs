@@ -57,6 +57,7 @@ pub trait Settle: Send + Sync + 'static {
     fn ack(self: Box<Self>);
 
     /// The message is dead, and [`bury`](super::Transport::bury) has succeeded.
+    #[doc(hidden)]
     fn fail(self: Box<Self>, _letter: DeadLetter) {
         self.ack();
     }
@@ -87,6 +88,7 @@ pub struct Sink {
 
 impl Sink {
     /// A sink and its other end. It has room for `prefetch` unsettled deliveries or 32 MiB.
+    #[doc(hidden)]
     pub fn new(prefetch: usize) -> (Self, Deliveries) {
         let (deliveries, receiver) = mpsc::unbounded_channel();
         let shared = Arc::new(Shared {
@@ -107,6 +109,7 @@ impl Sink {
     }
 
     /// Completes once for each call of [`ready`](Self::ready).
+    #[doc(hidden)]
     pub async fn became_ready(&self) {
         self.shared.ready.notified().await;
     }
@@ -147,6 +150,7 @@ impl Sink {
     }
 
     /// The lag last reported.
+    #[doc(hidden)]
     pub fn lag(&self) -> Option<u64> {
         Some(self.shared.lag.load(Ordering::Relaxed)).filter(|lag| *lag != LAG_UNKNOWN)
     }

@@ -1,5 +1,7 @@
 use crate::{Message, Pattern};
 
+const COMMAND_GROUPS: &str = "command.";
+
 /// What a transport needs to know about a subscription.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -46,16 +48,17 @@ impl SubscriptionSpec {
     pub fn for_command(command_type: &str) -> Self {
         let safe = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
         let group = if command_type.len() <= 90 && command_type.chars().all(safe) {
-            format!("command.{command_type}")
+            format!("{COMMAND_GROUPS}{command_type}")
         } else {
-            format!("command.{}", crate::EventId::derive("command", command_type))
+            format!("{COMMAND_GROUPS}{}", crate::EventId::derive("command", command_type))
         };
         Self::new(&group, command_type.parse().into_iter().collect())
     }
 
     /// Whether it is the one subscription of some command.
+    #[doc(hidden)]
     pub fn takes_commands(&self) -> bool {
-        self.group.starts_with("command.")
+        self.group.starts_with(COMMAND_GROUPS)
     }
 
     /// Whether any of its patterns matches `event_type`.
@@ -64,6 +67,7 @@ impl SubscriptionSpec {
     }
 
     /// Whether `message` goes to it, where there is no broker to decide.
+    #[doc(hidden)]
     pub fn wants(&self, message: &Message) -> bool {
         match message.attribute(crate::attribute::REPLAY_FOR) {
             Some(subscription) => self.name == subscription,
@@ -77,29 +81,5 @@ impl SubscriptionSpec {
                     && self.matches(message.event_type())
             }
         }
-    }
-}
-
-/// Which of `shards` shards carries `message`: 32-bit FNV-1a of its key, or of its id's 16 bytes
-/// if it has no key, with the upper half folded in by xor, modulo `shards`.
-///
-/// Messages in brokers depend on it, so it can never change.
-pub fn shard_of(message: &Message, shards: u32) -> u32 {
-    let id = message.id().as_uuid();
-    let bytes = message.key().map_or(id.as_bytes().as_slice(), str::as_bytes);
-    let mix = |hash: u32, byte: &u8| (hash ^ u32::from(*byte)).wrapping_mul(0x0100_0193);
-    let hash = bytes.iter().fold(0x811c_9dc5, mix);
-    (hash ^ (hash >> 16)) % shards.max(1)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_shard_of_a_key_never_changes() {
-        // FNV-1a("a") is 0xe40c292c.
-        let message = Message::raw("t", "").with_key("a");
-        assert_eq!(shard_of(&message, 1 << 16), 0x292c ^ 0xe40c);
     }
 }

@@ -1,11 +1,16 @@
 -- Times are microseconds since 1970 on the database's clock.
-create table @version (version integer primary key);
+
+-- A build may use the tables if it knows every `needs`, so that a migration that only adds
+-- something can leave older nodes running.
+create table @version (version integer primary key, needs integer not null);
 
 -- Committed messages that the transport has not confirmed. The relay's scan relies on CACHE 1.
 create table @outbox (
     seq bigint generated always as identity (cache 1) primary key,
     lane smallint not null,
-    {message_definition}
+    id uuid not null, time bigint not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload bytea not null
 ) with (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = off);
 
 -- Outbox rows whose send failed. An active hold keeps the relay away from the row and its key.
@@ -29,7 +34,9 @@ create table @sent (
     at bigint not null,
     seq bigint not null,
     kind smallint not null,
-    {message_definition}
+    id uuid not null, time bigint not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload bytea not null
 );
 create index on @sent (kind, at);
 create index on @sent (id);
@@ -38,7 +45,9 @@ create index on @sent (causation_id) where causation_id is not null;
 create table @unrouted (
     seq bigint generated always as identity primary key,
     at bigint not null,
-    {message_definition}
+    id uuid not null, time bigint not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload bytea not null
 );
 create index on @unrouted (at);
 create index on @unrouted (id);
@@ -46,7 +55,9 @@ create index on @unrouted (id);
 create table @delayed (
     seq bigint generated always as identity,
     due_at bigint not null,
-    {message_definition},
+    id uuid not null, time bigint not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload bytea not null,
     primary key (id)
 );
 create index on @delayed (due_at, seq);
@@ -69,7 +80,9 @@ create table @schedules (
     last_at bigint,
     last_runs text,
     error text,
-    {message_definition}
+    id uuid not null, time bigint not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload bytea not null
 );
 create index on @schedules (next_at);
 create index on @schedules (triggers) where triggers > 0;
@@ -109,7 +122,9 @@ create table @waiting (
     crashes integer not null default 0,
     alone_on uuid,
     error text,
-    {message_definition},
+    id uuid not null, time bigint not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload bytea not null,
     unique (id, subscription)
 );
 create index on @waiting (queue, rank, seq);
@@ -123,7 +138,9 @@ create table @dead (
     queue uuid,
     attempts integer not null,
     error text not null,
-    {message_definition}
+    id uuid not null, time bigint not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload bytea not null
 );
 create index on @dead (id);
 
@@ -155,9 +172,9 @@ create index on @samples (at);
 create table @actions (at bigint not null, actor text not null, action text not null);
 create index on @actions (at);
 
-create function @lane_of(key text, id uuid) returns smallint language sql stable as $$
-    select (case when key is null then get_byte(uuid_send(id), 15)
-        else get_byte(sha256(convert_to(key, 'UTF8')), 0) end % 32)::smallint
+-- Hash indexes are built on these two functions, so an upgrade does not change them.
+create function @lane_of(key text, id uuid) returns smallint language sql immutable as $$
+    select (coalesce(hashtext(key collate "C"), uuid_hash(id)) & 31)::smallint
 $$;
 
 -- A relay holds its lanes' locks only while it sleeps, so a busy one costs publishers no NOTIFY.
@@ -222,4 +239,4 @@ create function @publish(
     select @publish(type, data::text, key, tenant, correlation_id, source)
 $$;
 
-insert into @version values (1);
+insert into @version (version, needs) values (1, 1);

@@ -1,12 +1,17 @@
 -- Times are microseconds since 1970 on the database's clock.
-create table @version (version integer primary key);
+
+-- A build may use the tables if it knows every `needs`, so that a migration that only adds
+-- something can leave older nodes running.
+create table @version (version integer primary key, needs integer not null);
 
 -- Committed messages that the transport has not confirmed. AUTOINCREMENT never reuses a number,
 -- which the relay's scan relies on.
 create table @outbox (
     seq integer primary key autoincrement,
     lane integer not null,
-    {message_definition}
+    id blob not null, time integer not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload blob not null
 );
 
 -- Outbox rows whose send failed. An active hold keeps the relay away from the row and its key.
@@ -31,7 +36,9 @@ create table @sent (
     at integer not null,
     seq integer not null,
     kind integer not null,
-    {message_definition}
+    id blob not null, time integer not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload blob not null
 );
 create index @sent_by_kind on @sent (kind, at);
 create index @sent_by_id on @sent (id);
@@ -40,7 +47,9 @@ create index @sent_by_causation_id on @sent (causation_id) where causation_id is
 create table @unrouted (
     seq integer primary key autoincrement,
     at integer not null,
-    {message_definition}
+    id blob not null, time integer not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload blob not null
 );
 create index @unrouted_by_at on @unrouted (at);
 create index @unrouted_by_id on @unrouted (id);
@@ -48,7 +57,9 @@ create index @unrouted_by_id on @unrouted (id);
 create table @delayed (
     seq integer primary key,
     due_at integer not null,
-    {message_definition},
+    id blob not null, time integer not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload blob not null,
     unique (id)
 );
 create index @delayed_by_due_at on @delayed (due_at, seq);
@@ -71,7 +82,9 @@ create table @schedules (
     last_at integer,
     last_runs text,
     error text,
-    {message_definition}
+    id blob not null, time integer not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload blob not null
 );
 create index @schedules_by_next_at on @schedules (next_at);
 create index @schedules_by_triggers on @schedules (triggers) where triggers > 0;
@@ -111,7 +124,9 @@ create table @waiting (
     crashes integer not null default 0,
     alone_on blob,
     error text,
-    {message_definition},
+    id blob not null, time integer not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload blob not null,
     unique (id, subscription)
 );
 create index @waiting_by_queue on @waiting (queue, rank, seq);
@@ -125,7 +140,9 @@ create table @dead (
     queue blob,
     attempts integer not null,
     error text not null,
-    {message_definition}
+    id blob not null, time integer not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload blob not null
 );
 create index @dead_by_id on @dead (id);
 
@@ -157,4 +174,4 @@ create index @samples_by_at on @samples (at);
 create table @actions (at integer not null, actor text not null, action text not null);
 create index @actions_by_at on @actions (at);
 
-insert into @version values (1);
+insert into @version (version, needs) values (1, 1);

@@ -32,6 +32,13 @@ pub trait RawConnection: Send + 'static {
     /// Runs plain SQL in one round trip.
     async fn batch(&mut self, sql: &str) -> QueryResult<()>;
 
+    /// Runs plain SQL and then a statement. The statement may be sent before the SQL has ended, and
+    /// so must do no harm if that fails.
+    async fn batch_then(&mut self, sql: &str, statement: Statement) -> QueryResult<Vec<Row>> {
+        self.batch(sql).await?;
+        self.run(statement).await
+    }
+
     /// The next notification's payload. `None` once the connection has ended.
     async fn notification(&mut self) -> Option<String>;
 

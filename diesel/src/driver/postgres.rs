@@ -92,6 +92,17 @@ impl RawConnection for AsyncPgConnection {
         self.batch_execute(sql).await
     }
 
+    async fn batch_then(&mut self, sql: &str, statement: Statement) -> QueryResult<Vec<Row>> {
+        let Some(execution) = statement.executions().next() else {
+            return self.batch(sql).await.map(|()| Vec::new());
+        };
+        let (mut first, mut second) = (&*self, &*self);
+        // Each is sent when it is first polled, and `join` polls in order.
+        let loading = async { execution.load(&mut second).await };
+        let (ran, rows) = futures_util::future::join(first.batch_execute(sql), loading).await;
+        ran.and(rows)
+    }
+
     async fn notification(&mut self) -> Option<String> {
         let notification = std::pin::pin!(self.notifications_stream()).next().await;
         Some(notification?.ok()?.payload)

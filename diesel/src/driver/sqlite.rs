@@ -167,3 +167,19 @@ impl RawConnection for Watched {
         self.swallowed.lock().take()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+
+    #[test]
+    fn a_file_that_is_there_and_does_not_open_is_an_outage() {
+        let kind = |file: &str| {
+            open("/no/such/folder/a.sqlite", Some(Path::new(file))).err().map(|error| error.kind())
+        };
+        assert_eq!(kind("Cargo.toml"), Some(ErrorKind::Unavailable));
+        assert_eq!(kind("missing.sqlite"), Some(ErrorKind::Setup));
+    }
+}

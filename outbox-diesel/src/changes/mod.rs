@@ -3,7 +3,7 @@
 mod triggers;
 
 use ferrybox_core::{Error, ErrorKind, Event, EventId, Json, limits};
-use ferrybox_diesel::{Database, Dialect};
+use ferrybox_diesel::Database;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use triggers::Triggers;
@@ -43,6 +43,13 @@ pub struct Change<T> {
     pub previous: Option<T>,
     /// The row now, unless it was deleted.
     pub current: Option<T>,
+}
+
+impl<T> Change<T> {
+    /// A change such as the triggers publish, for a handler's tests.
+    pub fn new(kind: ChangeKind, previous: Option<T>, current: Option<T>) -> Self {
+        Self { kind, previous, current }
+    }
 }
 
 impl<T: TableRow> Event for Change<T> {
@@ -110,10 +117,7 @@ impl TableChanges {
         let triggers = self.describe(outbox).await?;
         let mut transaction = database.transaction().await?;
         transaction.set_deadline(std::time::Duration::from_secs(3600));
-        if database.dialect() == Dialect::Postgres {
-            let turn = format!("select pg_advisory_xact_lock({}, -1)", database.lock_class());
-            transaction.batch("wait for another node's migration", turn).await?;
-        }
+        database.lock_migrations(&mut transaction).await?;
         let installed = database.choose(
             "select 1 from pg_trigger where tgname = $1",
             "select 1 from sqlite_master where name = $1 || '_insert'",

@@ -12,7 +12,7 @@
 use std::time::{Duration, Instant};
 
 use ferrybox_core::Error;
-use ferrybox_diesel::{Database, Dialect};
+use ferrybox_diesel::Database;
 
 const BUSY_INTERVAL: Duration = Duration::from_millis(100);
 /// Even with nothing to send, other relays' rows and held rows pile up above the mark.
@@ -34,7 +34,7 @@ impl Horizon {
     pub(super) async fn advance(&mut self, database: &Database) -> Result<i64, Error> {
         let behind = self.highest_seen > self.settled;
         let interval = if behind { BUSY_INTERVAL } else { IDLE_INTERVAL };
-        if behind && database.dialect() == Dialect::Sqlite {
+        if behind && database.has_one_writer() {
             // With one writer, numbers commit in order.
             self.settled = self.highest_seen;
         } else if self.probed.is_none_or(|probed| probed.elapsed() >= interval) {

@@ -3,8 +3,8 @@
 //! Relays share out the [`lanes`]. For its lanes, each runs a [`pump`], which keeps a [`window`] of
 //! rows in memory: the [`scanner`] fills it, [`flights`] send from it, and [`removal`] empties it.
 
-mod absent;
 mod flights;
+mod handover;
 mod holds;
 mod lanes;
 mod mark;
@@ -145,7 +145,7 @@ impl Relay {
         let subscribed = join_all(wiring.subscriptions.iter().map(|one| one.signals.subscribed()));
         let _ = tokio::time::timeout(SUBSCRIBING_TIME, subscribed).await;
         if self.transport.capabilities().in_process {
-            absent::register(self, wiring).await?;
+            handover::register(self, wiring).await?;
         }
         self.lease.renew().await.map(drop)
     }

@@ -135,25 +135,25 @@ impl Pump {
         self.start_removal();
         let removal_waits = self.removals.is_empty() && self.finished.len() > 0;
         tokio::select! {
-                   Some(outcomes) = self.flights.next() => {
-                       self.on_outcomes(outcomes);
-                       while let Some(Some(outcomes)) = self.flights.next().now_or_never() {
-                           self.on_outcomes(outcomes);
-                       }
-                   }
-                   Some(scanned) = self.scans.join_next() => {
-                       let (scanner, scan) = scanned.map_err(panicked)?;
-                       self.scanner = Some(scanner);
-                       self.on_scan(scan?);
-                   }
-                   Some(removed) = self.removals.join_next() => {
-                       let (removal, report) = removed.map_err(panicked)?;
-                       self.relay.cannot_remove.store(report.is_err(), Relaxed);
-        self.on_removed(&removal, report?);
-                   }
-                   () = tokio::time::sleep_until(self.next_removal), if removal_waits => {}
-                   _ = self.renewals.changed() => {}
-               }
+            Some(outcomes) = self.flights.next() => {
+                self.on_outcomes(outcomes);
+                while let Some(Some(outcomes)) = self.flights.next().now_or_never() {
+                    self.on_outcomes(outcomes);
+                }
+            }
+            Some(scanned) = self.scans.join_next() => {
+                let (scanner, scan) = scanned.map_err(panicked)?;
+                self.scanner = Some(scanner);
+                self.on_scan(scan?);
+            }
+            Some(removed) = self.removals.join_next() => {
+                let (removal, report) = removed.map_err(panicked)?;
+                self.relay.cannot_remove.store(report.is_err(), Relaxed);
+                self.on_removed(&removal, report?);
+            }
+            () = tokio::time::sleep_until(self.next_removal), if removal_waits => {}
+            _ = self.renewals.changed() => {}
+        }
         Ok(())
     }
 

@@ -2,14 +2,17 @@
 
 use std::collections::HashSet;
 
+use ferrybox_core::bytes::Bytes;
 use ferrybox_core::{BatchReport, DeadLetter, Error};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{Kind, Session, dead, message_rows};
+use ferrybox_diesel::internal::{Kind, Session, Statement, Value, dead, message_rows};
 
 use super::Relay;
 use super::window::Row;
 
 const ATTEMPTED: &str = "remove rows from the outbox";
+/// Rows are deleted by their range if they are at least one in this many of it.
+const SPARSEST_RANGE: usize = 4;
 
 /// Where a row goes that was not simply confirmed.
 #[derive(Clone)]
@@ -52,22 +55,8 @@ impl Removal {
         let mut transaction = database.transaction().await?;
         for kind in Kind::ALL {
             let seqs = &self.confirmed[kind as usize];
-            let delete = "delete from @outbox where seq {in $1}";
-            let steps = match history[kind as usize] {
-                _ if seqs.is_empty() => vec![],
-                None => vec![delete],
-                Some(_) => database.choose(
-                    vec!["with gone as (delete from @outbox where seq {in $1} returning *)
-                       insert into @sent (at, seq, kind, {message}) select {now}, seq, $2, {message} from gone"],
-                    vec!["insert into @sent (at, seq, kind, {message})
-                       select {now}, seq, $2, {message} from @outbox where seq {in $1}", delete],
-                ),
-            };
-            for step in steps {
-                transaction
-                    .execute(database.sql(ATTEMPTED, step).bind(seqs.clone()).bind(kind as i64))
-                    .await?;
-            }
+            let history = history[kind as usize].map(|_| kind);
+            transaction.execute_all(remove(database, seqs, history)).await?;
         }
         let shelved = shelve(database, &mut transaction, &self.shelved).await?;
         transaction.commit().await?;
@@ -80,6 +69,42 @@ impl Removal {
         (report.unrouted, report.dead) = (shelved.unrouted, shelved.dead.len());
         Ok(report)
     }
+}
+
+/// Statements that delete confirmed rows, and keep them as history of this kind, if there is one.
+fn remove(database: &Database, seqs: &[i64], history: Option<Kind>) -> Vec<Statement> {
+    let (Some(&first), Some(&last)) = (seqs.iter().min(), seqs.iter().max()) else {
+        return Vec::new();
+    };
+    let span = usize::try_from(last - first).unwrap_or(usize::MAX);
+    // PostgreSQL descends the index anew for each number in a list, so a range costs far less.
+    let is_dense = database.choose(span / SPARSEST_RANGE < seqs.len(), false);
+    let (condition, which) = match is_dense {
+        true => ("seq between $3 and $4 and get_bit($1, seq - $3) = 1", bitmap(seqs, first, span)),
+        false => ("seq {in $1}", seqs.to_vec().into()),
+    };
+    let delete = format!("delete from @outbox where {condition}");
+    let keep = "insert into @sent (at, seq, kind, {message}) select {now}, seq, $2, {message} from";
+    let steps = match history {
+        None => vec![delete],
+        Some(_) => database.choose(
+            vec![format!("with gone as ({delete} returning *) {keep} gone")],
+            vec![format!("{keep} @outbox where {condition}"), delete],
+        ),
+    };
+    let kind = history.map(|kind| kind as i64);
+    let bound =
+        |step| database.sql(ATTEMPTED, step).bind(which.clone()).bind(kind).bind(first).bind(last);
+    steps.into_iter().map(bound).collect()
+}
+
+/// One bit for each number from `first` on, as `get_bit` counts them.
+fn bitmap(seqs: &[i64], first: i64, span: usize) -> Value {
+    let mut bytes = vec![0_u8; span / 8 + 1];
+    for offset in seqs.iter().map(|seq| (seq - first) as usize) {
+        bytes[offset / 8] |= 1 << (offset % 8);
+    }
+    Bytes::from(bytes).into()
 }
 
 /// Moves rows to their shelves, but for those that another relay has removed already.

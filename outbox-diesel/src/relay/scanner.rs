@@ -17,7 +17,7 @@ use super::lanes::Lanes;
 use super::mark::Horizon;
 use super::waker::Waker;
 use super::window::Row;
-use super::{Relay, absent, past_contention};
+use super::{Relay, handover, past_contention};
 
 /// The marks start over after this many poll intervals, in case a restore or a failover has set
 /// the sequence back.
@@ -114,7 +114,7 @@ impl Scanner {
         self.last_read = Some((at_end, !rows.is_empty()));
 
         if self.relay.transport.capabilities().in_process && !rows.is_empty() {
-            rows = past_contention(|| absent::store(&self.relay, &rows)).await?.unwrap_or(rows);
+            rows = past_contention(|| handover::store(&self.relay, &rows)).await?.unwrap_or(rows);
         }
         let exhausted = at_end && self.crowding.is_empty();
         Ok(Scan { rows, exhausted, has_holds: self.upkeep_at.is_some(), dead })

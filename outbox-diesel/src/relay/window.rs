@@ -1,9 +1,10 @@
 //! The rows that a relay has read and not yet removed, and which of them may be sent. No I/O
 //! happens here.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 
 use ferrybox_core::Message;
+use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 
 #[derive(Clone, Debug)]
 pub(super) struct Row {
@@ -20,7 +21,9 @@ pub(super) struct Window {
     /// Each tracked row's payload size.
     tracked: HashMap<i64, usize>,
     bytes: usize,
-    /// For each key with a row under way, the rows behind that one.
+    /// The keys that have a row under way.
+    busy: HashSet<String>,
+    /// For such a key, the rows behind that one, if there are any.
     lines: HashMap<String, VecDeque<Row>>,
     ready: Vec<Row>,
 }
@@ -31,6 +34,7 @@ impl Window {
             gapless,
             tracked: HashMap::new(),
             bytes: 0,
+            busy: HashSet::new(),
             lines: HashMap::new(),
             ready: Vec::new(),
         }
@@ -65,11 +69,13 @@ impl Window {
     pub(super) fn admit(&mut self, row: Row) {
         self.track(&row);
         if let Some(key) = row.message.key() {
-            if let Some(line) = self.lines.get_mut(key) {
-                return line.push_back(row);
-            }
-            if !self.gapless {
-                self.lines.insert(key.to_owned(), VecDeque::new());
+            let is_free = if self.gapless {
+                !self.busy.contains(key)
+            } else {
+                self.busy.insert(key.to_owned())
+            };
+            if !is_free {
+                return self.lines.entry(key.to_owned()).or_default().push_back(row);
             }
         }
         self.ready.push(row);
@@ -82,23 +88,28 @@ impl Window {
     /// Lets the next row of this one's key go.
     pub(super) fn advance(&mut self, done: &Row) {
         let Some(key) = done.message.key().filter(|_| !self.gapless) else { return };
-        match self.lines.get_mut(key).and_then(VecDeque::pop_front) {
-            Some(next) => self.ready.push(next),
-            None => drop(self.lines.remove(key)),
+        let Some(line) = self.lines.get_mut(key) else {
+            self.busy.remove(key);
+            return;
+        };
+        self.ready.extend(line.pop_front());
+        if line.is_empty() {
+            self.lines.remove(key);
         }
     }
 
     /// Stops a key on a gapless transport at a row that will not be sent. False if it is stopped
     /// at an earlier one.
     pub(super) fn block(&mut self, row: &Row) -> bool {
-        let Some(key) = row.message.key() else { return true };
-        !self.lines.contains_key(key)
-            && self.lines.insert(key.to_owned(), VecDeque::new()).is_none()
+        row.message.key().is_none_or(|key| self.busy.insert(key.to_owned()))
     }
 
     /// Forgets a failed row and those behind it. They stay in the outbox, under a hold.
     pub(super) fn abandon(&mut self, failed: &Row) {
-        let behind = failed.message.key().and_then(|key| self.lines.remove(key));
+        let behind = failed.message.key().and_then(|key| {
+            self.busy.remove(key);
+            self.lines.remove(key)
+        });
         behind.into_iter().flatten().for_each(|row| self.forget(row.seq));
         self.forget(failed.seq);
     }
@@ -110,7 +121,7 @@ impl Window {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::{BTreeMap, HashSet};
+    use std::collections::BTreeMap;
 
     use super::*;
 
@@ -169,7 +180,7 @@ mod tests {
                 }
             }
             assert_eq!((arrived.len(), window.len(), window.bytes()), (120, 0, 0), "seed {seed}");
-            assert!(window.lines.is_empty(), "seed {seed}");
+            assert!(window.busy.is_empty() && window.lines.is_empty(), "seed {seed}");
         }
     }
 }

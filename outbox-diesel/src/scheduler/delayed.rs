@@ -1,7 +1,7 @@
 use ferrybox_core::internal::Metrics;
 use ferrybox_core::{Error, EventId, Message, attribute};
+use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::{outbox, wait_of};
-use ferrybox_diesel::{Database, Dialect};
 use jiff::Timestamp;
 
 use super::Progress;
@@ -17,7 +17,7 @@ pub(super) async fn publish_due(database: &Database, metrics: &Metrics) -> Resul
     let mut transaction = database.transaction().await?;
     // One node at a time, or two batches with the same key could commit the wrong way round.
     let turn = sql("select 1 where pg_try_advisory_xact_lock({lock_class}, -2)");
-    let has_turn = database.dialect() != Dialect::Postgres || transaction.execute(turn).await? > 0;
+    let has_turn = database.has_one_writer() || transaction.execute(turn).await? > 0;
     let due = "select id, length(payload) from @delayed where due_at < {now}
         order by due_at, seq limit $1 {skip_locked}";
     let due: Vec<(EventId, usize)> = match has_turn {

@@ -46,19 +46,19 @@ impl TestKit {
     pub async fn new() -> Self {
         let directory = must(tempfile::tempdir());
         let database = must(Database::new(&directory.path().join(Self::FILE).to_string_lossy()));
-        Self { directory: Some(directory), ..Self::on(database).await }
+        Self { directory: Some(directory), ..Self::on(&database).await }
     }
 
     /// A kit on a database of your own, for handlers that take a PostgreSQL connection. Give each
     /// test its own namespace.
-    pub async fn on(database: Database) -> Self {
+    pub async fn on(database: &Database) -> Self {
         must(database.migrate().await);
         let record = Arc::<Record>::default();
         let transport = Recording { inner: InMemory::new(), record: record.clone() };
         Self {
             service: None,
-            outbox: Outbox::new("test", &database),
-            database,
+            outbox: Outbox::new("test", database),
+            database: database.clone(),
             record,
             transport,
             directory: None,
@@ -140,7 +140,7 @@ impl TestKit {
         let name = format!("once-{}", EventId::generate());
         let message = must(event.into_message()).with_destination(&name);
         let mut subscription =
-            Subscription::new(&name).on(handler).source(&name).retry(RetryPolicy::none());
+            Subscription::new(&name).on(handler).read_from(&name).retry(RetryPolicy::none());
         if !message.is_command() {
             subscription = subscription.pattern(message.event_type());
         }

@@ -159,7 +159,7 @@ pub async fn another_destination_and_a_source_that_someone_else_owns(url: &str) 
     let (world, (operator, prefix)) = (World::new().await, Operator::connect(url).await);
     let theirs = format!("{prefix}theirs");
     operator.create(&theirs).await;
-    let foreign = Subscription::new("foreign").on(Idempotent::new(note)).source(&theirs);
+    let foreign = Subscription::new("foreign").on(Idempotent::new(note)).read_from(&theirs);
     let _service = start(
         world.service(transport(url)).subscription(foreign).subscribe("own", Idempotent::new(note)),
     )

@@ -3,3 +3,4 @@
 mod connecting;
 mod ordering;
 mod rights;
+mod waiting;

@@ -24,7 +24,7 @@ async fn world_at(instant: &str) -> World {
 }
 
 async fn kit_with(world: &World, schedules: &[Schedule]) -> TestKit {
-    let mut kit = TestKit::on(world.database.clone()).await;
+    let mut kit = TestKit::on(&world.database).await;
     restart(&mut kit, schedules).await;
     kit
 }
@@ -134,6 +134,24 @@ async fn after_down_time_it_skips_runs_once_or_catches_up() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn years_of_missed_occurrences_are_counted_in_short_transactions() {
+    let world = world_at("2027-01-01T00:30:00Z").await;
+    let mut conn = world.connect().await;
+    for name in ["a", "b", "c"] {
+        let hourly = every(name, "0 * * * *");
+        conn.transaction(async |conn| world.outbox.set_schedule(conn, &hourly).await)
+            .await
+            .unwrap();
+    }
+    world.advance(2 * 365 * 24 * 60 * MINUTE);
+    let report = world.outbox.relay_once(crate::scripted::Scripted::reliable(), &settings()).await;
+    assert_eq!(report.unwrap().sent, 3);
+    if world.is_postgres() {
+        assert_eq!(world.number("select count(distinct xmin::text) from @schedules").await, 3);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn it_is_created_paused_triggered_frozen_and_removed_inside_transactions() {
     let world = world_at("2027-01-01T00:30:00Z").await;
     let (kit, outbox, mut conn) =
@@ -177,7 +195,7 @@ async fn it_is_created_paused_triggered_frozen_and_removed_inside_transactions()
 async fn a_restart_keeps_a_pause_and_an_edit_until_the_declaration_changes() {
     let world = World::new().await;
     let mut kit = kit_with(&world, &[every("s", "0 9 * * *")]).await;
-    let edit = ScheduleAction::Edit { expression: "0 10 * * *".into(), zone: None };
+    let edit = ScheduleAction::edit("0 10 * * *", None);
     for action in [edit, ScheduleAction::Pause] {
         assert!(world.admin.change_schedule("s", action).await.unwrap());
     }
@@ -196,7 +214,7 @@ async fn a_restart_keeps_a_pause_and_an_edit_until_the_declaration_changes() {
 async fn a_failing_occurrence_retries_by_the_nearest_policy_and_holds_nothing_back() {
     let world = world_at("2027-01-01T00:00:30Z").await;
     let (mut kit, attempts) =
-        (TestKit::on(world.database.clone()).await, Arc::new(Mutex::new(Vec::new())));
+        (TestKit::on(&world.database).await, Arc::new(Mutex::new(Vec::new())));
     let noted = attempts.clone();
     let fail_first = async move |event: Envelope<Step>, context: Context| {
         let minute = event.due_at().unwrap().as_second() / 60 % 60;

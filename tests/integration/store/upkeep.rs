@@ -36,7 +36,10 @@ async fn missing_or_newer_tables_are_fatal_and_say_what_to_do() {
     let missing = fatal(&world).await;
     assert!(missing.to_string().contains("ferrybox migrate"), "{missing}");
     let world = world.migrated().await;
-    world.run("insert into @version values (99)").await;
+    world.run("insert into @version values (2, 1)").await;
+    world.database.migrate().await.expect("a migration that only adds leaves this build working");
+    world.admin.check().await.unwrap();
+    world.run("insert into @version values (99, 99)").await;
     for error in [fatal(&world).await, world.database.migrate().await.unwrap_err()] {
         assert_eq!(error.kind(), ErrorKind::Schema);
         assert!(

@@ -1,5 +1,3 @@
-//! What the consumer runtime needs from a database.
-
 use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,8 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use uuid::Uuid;
 
-use crate::handler::{TypeMap, TypeName};
-use crate::publisher::Publisher;
+use crate::handler::TypeName;
 use crate::service::Wiring;
 use crate::{BoxError, Error, EventId, Message};
 
@@ -202,23 +199,4 @@ pub trait InboxTransaction: Send {
         &mut self,
         record: Option<(&Item, &Record)>,
     ) -> Result<Option<Remaining>, Error>;
-}
-
-/// An outbox, as a service uses it.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` is not an outbox",
-    note = "use `Outbox::new(\"service-name\", &database)`, and pass a clone of it"
-)]
-pub trait OutboxStore: Send + Sync + 'static {
-    /// Equal for an inbox and an outbox that use the same tables.
-    fn database_id(&self) -> usize;
-
-    /// What it does to a message before storing it.
-    fn publisher(&self) -> Publisher;
-
-    /// Offers itself to handlers as state.
-    fn provide(&self, state: &mut TypeMap);
-
-    /// Starts its background loops. `position` counts the service's outboxes from 0.
-    fn start(&self, wiring: &Wiring, position: usize);
 }

@@ -1,4 +1,5 @@
-//! Subscriptions that share this outbox over the in-memory transport, but run in another process.
+//! Hands rows to subscriptions that share this outbox over the in-memory transport, but run in
+//! another process.
 
 use ferrybox_core::internal::{Item, Wiring};
 use ferrybox_core::{Error, ErrorKind, attribute};

@@ -1,0 +1,7 @@
+//! What the runtime needs from a database.
+
+mod inbox;
+mod outbox;
+
+pub use inbox::*;
+pub use outbox::OutboxStore;

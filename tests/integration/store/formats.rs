@@ -1,0 +1,114 @@
+//! What each released version stored still opens whole. `tests/fixtures` is never changed.
+
+use ferrybox::admin::{Action, ScheduleAction};
+use ferrybox::cloudevents::{Binding, WireMessage};
+use ferrybox::{EventBus, EventId, Idempotent, InMemory};
+
+use super::*;
+use crate::scripted::Scripted;
+use crate::step;
+
+const NAMESPACE: &str = "stored";
+
+async fn restore(version: &str) -> World {
+    let world = World::unmigrated();
+    if world.is_postgres() {
+        let dump = std::fs::read_to_string(format!("fixtures/{version}/postgres.sql")).unwrap();
+        let sql = format!("drop schema if exists {NAMESPACE} cascade; {dump}");
+        world.connect().await.batch_execute(&sql).await.unwrap();
+    } else {
+        std::fs::copy(format!("fixtures/{version}/store.sqlite"), &world.url).unwrap();
+    }
+    let world = world.on(Database::builder().namespace(NAMESPACE).url(&world.url).unwrap());
+    world.database.migrate().await.unwrap();
+    world
+}
+
+/// Each message's key is the state that it was left in, and its id derives from key and number.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_database_of_version_1_opens_and_its_work_is_finished() {
+    let world = restore("v1").await;
+    for (state, count) in [
+        (Where::Pending, 3),
+        (Where::Scheduled, 1),
+        (Where::Waiting, 2),
+        (Where::Sent, 4),
+        (Where::Processed, 1),
+        (Where::Unrouted, 1),
+        (Where::Dead, 1),
+    ] {
+        assert_eq!(world.list(state).await.len(), count, "{state:?}");
+    }
+    assert_eq!(world.list(Where::Dead).await[0].error.as_deref(), Some("the card was declined"));
+
+    let patient = |settings: &mut Settings| {
+        let decades = ms(50 * 365 * 86_400_000);
+        (settings.retention.processed, settings.retention.unrouted) = (decades, decades);
+    };
+    let service = world.service(InMemory::new()).subscribe("x", Idempotent::new(note));
+    let service = start(service.configure(patient)).await;
+    let again = Envelope::new(step("processed", 0)).with_id(EventId::derive("processed", "0"));
+    service.bus().publish(again).await.unwrap();
+    service.bus().publish(step("waiting", 2)).await.unwrap();
+    for (action, state) in [
+        (Action::Replay, Where::Dead),
+        (Action::Replay, Where::Unrouted),
+        (Action::RetryNow, Where::Waiting),
+        (Action::RetryNow, Where::Pending),
+        (Action::RetryNow, Where::Scheduled),
+    ] {
+        world.admin.apply(action, &Filter::new(state)).await.unwrap();
+    }
+    assert!(world.admin.change_schedule("paused", ScheduleAction::Trigger).await.unwrap());
+    world.effects_reach(11).await;
+    world.drained().await;
+    let once = ["dead", "held", "processed", "recurring", "scheduled", "unrouted"]
+        .map(|key| (key, vec![0]));
+    let expected = once.into_iter().chain([("pending", vec![0, 1]), ("waiting", vec![0, 1, 2])]);
+    assert_eq!(
+        world.effects("x").await,
+        expected.map(|(key, numbers)| (key.to_owned(), numbers)).collect()
+    );
+}
+
+fn wire(binding: Binding, name: &str) -> WireMessage {
+    let text = std::fs::read_to_string(format!("fixtures/v1/{name}.txt")).unwrap();
+    let (headers, body) = text.split_once("\n\n").unwrap();
+    let mut wire = WireMessage::new(binding, body.trim_end().to_owned());
+    for (name, value) in headers.lines().map(|line| line.split_once(": ").unwrap()) {
+        wire.push_header(name, value);
+    }
+    wire
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_message_of_version_1_on_each_binding_is_read_whole_and_handled() {
+    let bindings = [(Binding::Kafka, "kafka"), (Binding::Amqp, "amqp"), (Binding::Nats, "nats")];
+    for (binding, name) in bindings {
+        let (stored, message) = (wire(binding, name), wire(binding, name).decode().unwrap());
+        assert_eq!((message.key(), message.source(), message.version()), (Some(name), "shop", 1));
+        assert_eq!(
+            (message.tenant().unwrap().as_str(), message.header("region")),
+            ("größe & co", Some("eu"))
+        );
+        assert_eq!(
+            (message.correlation_id().as_str(), message.causation_id()),
+            ("request-7", Some("cause-6"))
+        );
+        assert_eq!(
+            (message.time().as_microsecond(), message.schedule_name()),
+            (1_797_768_000_250_000, Some("noon"))
+        );
+        assert_eq!(message.due_at().unwrap().as_second(), 1_797_768_000);
+        assert!(WireMessage::encode(binding, &message).headers().eq(stored.headers()), "{name}");
+    }
+    let world = World::new().await;
+    let broker =
+        Scripted::reliable().delivering(bindings.map(|(binding, name)| wire(binding, name)));
+    let _service = start(world.consumer(broker).subscribe("x", Idempotent::new(note))).await;
+    world.effects_reach(3).await;
+    assert_eq!(
+        world.effects("x").await,
+        bindings.map(|(_, name)| (name.to_owned(), vec![1])).into()
+    );
+}
