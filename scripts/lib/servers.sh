@@ -141,6 +141,14 @@ CONFIG
   await amqp is_listening "$(port amqp-tls)"
 }
 
+# RabbitMQ 3.10 saves its list of quorum queues half a second after it changes. Killed before that,
+# it comes back with the new queues empty and without a leader for good, which no client can mend.
+await_saved_queues() {
+  while [ -n "$(find "$state/amqp/data" -name names.dets -newermt '2 seconds ago')" ]; do
+    sleep 0.1
+  done
+}
+
 env_amqp() {
   echo "AMQP_URL amqp://$user-client:$password@127.0.0.1:$(port amqp)"
   echo "AMQP_TLS_URL amqps://$user-client:$password@localhost:$(port amqp-tls)"

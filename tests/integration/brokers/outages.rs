@@ -41,8 +41,12 @@ async fn outages(server: &str, process: &str) {
         eventually("health is bad", async || is_down("outbox/relay") && is_down("receive/x")).await;
         assert!(service.health().is_live() && service.health().subscriptions()[0].lag().is_none());
         end();
-        world.effects_reach(round * 60).await;
-        eventually("health is good", async || service.health().is_ready()).await;
+        let recovering = async {
+            world.effects_reach(round * 60).await;
+            eventually("health is good", async || service.health().is_ready()).await;
+        };
+        let recovered = tokio::time::timeout(PATIENCE / 2, recovering).await;
+        assert!(recovered.is_ok(), "it did not recover:\n{}", service.health());
         assert_eq!(
             (world.effects("x").await, world.rows("dead").await),
             (in_order(20, round * 3), 0)

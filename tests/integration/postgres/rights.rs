@@ -96,11 +96,21 @@ async fn a_relay_recovers_for_good_after_the_sequence_is_set_back() {
     let _relay = start(world.relay(broker.clone())).await;
     world.publish(rounds(1, 10)).await;
     world.drained().await;
+    let has_passed = async || {
+        let decoy = r#"insert into @outbox (seq, lane, id, time, type, source, key, correlation_id, payload)
+            overriding system value values (9, 0, gen_random_uuid(), 0, 'test.step', 's', 'd', 'c', '{"key":"d","number":0}')"#;
+        world.run(&format!("{decoy} on conflict do nothing")).await;
+        world.publish([step("later", 0)]).await;
+        let later = "select count(*) from @outbox where seq > 9";
+        eventually("the later row is sent", async || world.number(later).await == 0).await;
+        world.rows("outbox").await == 1
+    };
+    eventually("the mark has passed the first rows", has_passed).await;
     world.run("truncate @outbox restart identity").await;
     world.publish([step("a", 0)]).await;
-    eventually("a full scan finds it", async || broker.count() == 11).await;
+    eventually("a full scan finds it", async || broker.of("a") == [0]).await;
     // Only rows above the old mark would be read at once, and overtake this one.
     world.publish((1..30).map(|number| step("a", number))).await;
-    eventually("all arrive", async || broker.count() == 40).await;
+    eventually("all arrive", async || broker.of("a").len() == 30).await;
     assert!(broker.of("a").into_iter().eq(0..30));
 }
