@@ -23,6 +23,7 @@ mod tally;
 use std::path::Path;
 use std::process::Stdio;
 
+use brokers::TRANSPORTS;
 use ferrybox::BoxError;
 use figures::Figures;
 use serde::de::DeserializeOwned;
@@ -59,7 +60,9 @@ async fn main() -> Result<(), BoxError> {
 
 async fn run(size: &str, directory: &Path, named: &[&str]) -> Result<(), BoxError> {
     let all = [&MAIN[..], &OTHERS].concat();
-    if let Some(unknown) = named.iter().find(|name| !all.contains(name)) {
+    if let Some(unknown) =
+        named.iter().find(|name| !all.contains(name) && sustained(name).is_none())
+    {
         return Err(format!("{unknown} is not one of {}", all.join(", ")).into());
     }
     let scenarios = match named {
@@ -88,7 +91,7 @@ async fn measure(scenario: &str, size: Size) -> Result<Figures, BoxError> {
         "handle" => handle::run(&stage, &mut figures).await?,
         "latency" => latency::run(&stage, &mut figures).await?,
         "idle" => idle::run(&stage, &mut figures).await?,
-        "sustain" => sustain::run(&stage, &mut figures).await?,
+        "sustain" => sustain::run(&stage, &TRANSPORTS, &mut figures).await?,
         "scale" => sustain::scale(&stage, &mut figures).await?,
         "sqlite" => sqlite::run(size, &mut figures).await?,
         "bus" => bus::run(size, &mut figures).await?,
@@ -97,10 +100,18 @@ async fn measure(scenario: &str, size: Size) -> Result<Figures, BoxError> {
         "backlog" => memory::backlog(&stage, &mut figures).await?,
         "stalled" => memory::stalled(&stage, &mut figures).await?,
         "large" => memory::large(&stage, &mut figures).await?,
-        _ => return Err(format!("there is no scenario {scenario}").into()),
+        _ => {
+            let transport = sustained(scenario).ok_or("there is no such scenario")?;
+            sustain::run(&stage, &[transport], &mut figures).await?;
+        }
     }
     stage.clear().await?;
     Ok(figures)
+}
+
+/// The transport in a scenario such as `sustain-kafka`.
+fn sustained(scenario: &str) -> Option<&str> {
+    scenario.strip_prefix("sustain-").filter(|transport| TRANSPORTS.contains(transport))
 }
 
 /// Runs this program again, so that the peak memory is that of one job, and reads its answer.

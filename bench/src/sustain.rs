@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::brokers::{TRANSPORTS, fresh_url};
+use crate::brokers::fresh_url;
 use crate::figures::Figures;
 use crate::handle::bill;
 use crate::in_own_process;
@@ -58,9 +58,14 @@ async fn timed_bill(
     bill(order, tally, conn).await
 }
 
-pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
+/// The best is taken from the brokers only.
+pub(crate) async fn run(
+    stage: &Stage,
+    transports: &[&str],
+    figures: &mut Figures,
+) -> Result<(), BoxError> {
     let mut best = (0.0, 0.0);
-    for transport in TRANSPORTS {
+    for transport in transports {
         let job = Job { url: fresh_url(transport)?, length: stage.size.sustain, nodes: 1 };
         let Flow { per_second, p99_ms, late_pace, megabytes } = measure(stage, &job).await?;
         let name = |figure: &str| format!("sustain_{transport}_{figure}");
@@ -69,12 +74,14 @@ pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxE
         figures.add(name("late_pace"), late_pace);
         figures.add(name("early_mb"), megabytes.0);
         figures.add(name("mb"), megabytes.1);
-        if transport != "memory" && per_second > best.0 {
+        if *transport != "memory" && per_second > best.0 {
             best = (per_second, p99_ms);
         }
     }
-    figures.add("sustain_per_second", best.0);
-    figures.add("sustain_p99_ms", best.1);
+    if best.0 > 0.0 {
+        figures.add("sustain_per_second", best.0);
+        figures.add("sustain_p99_ms", best.1);
+    }
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 use std::time::{Duration, Instant};
 
-use ferrybox_core::{Error, ErrorKind};
+use ferrybox_core::{BoxError, Error, ErrorKind};
 
 use crate::dialect::Vocabulary;
 use crate::session::Session;
@@ -67,6 +67,23 @@ impl Database {
                 result => return result,
             }
         }
+    }
+
+    /// Like [`migrate`](Self::migrate), for a program with no async runtime.
+    pub fn migrate_blocking(&self) -> Result<(), Error> {
+        let failed = |cause: BoxError| Error::new(ErrorKind::Setup, "migrate the database", cause);
+        let migrate = || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+            runtime.map_err(|cause| failed(cause.into()))?.block_on(self.migrate())
+        };
+        // On a thread of its own, because Tokio panics if one runtime is started inside another.
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().spawn_scoped(scope, migrate);
+            thread
+                .map_err(|cause| failed(cause.into()))?
+                .join()
+                .map_err(|_| failed("it panicked".into()))?
+        })
     }
 
     async fn migrate_once(&self) -> Result<(), Error> {

@@ -30,7 +30,8 @@ use crate::{Envelope, Event};
     message = "`{Self}` is not a handler",
     label = "not a handler",
     note = "a handler is `async fn(Envelope<MyEvent>) -> Result<(), HandlerError>`",
-    note = "`Context` and `State<T>` may follow the envelope; `&mut` the connection comes last",
+    note = "the event needs `#[derive(ferrybox::Event)]`; the error must be `HandlerError`, to which `?` converts",
+    note = "`Context` and `ferrybox::State<T>` (not axum's) may follow the envelope; `&mut` the connection comes last",
     note = "a closure needs the types of its arguments written, and must be `Clone`",
     note = "the future must be `Send`: hold no `Rc` or `std::sync::MutexGuard` across an `await`"
 )]

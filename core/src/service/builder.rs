@@ -216,6 +216,9 @@ impl ServiceBuilder {
         for (position, outbox) in self.outboxes.iter().enumerate() {
             outbox.start(&wiring, position);
         }
+        let subscriptions: Vec<_> = wiring.subscriptions.iter().map(|one| &one.spec.name).collect();
+        let (transport, relays) = (wiring.transport.capabilities().system, self.outboxes.len());
+        tracing::info!(service = wiring.service, transport, relays, ?subscriptions, "starting");
         Ok(Service::new(wiring, bus))
     }
 

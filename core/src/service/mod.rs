@@ -112,6 +112,13 @@ impl Service {
 
 impl Drop for Service {
     fn drop(&mut self) {
+        if !self.wiring.supervisor.shutdown_token().is_cancelled() {
+            let service = &self.wiring.service;
+            tracing::warn!(
+                service,
+                "the service was dropped, and stops; keep it, and call `shutdown`"
+            );
+        }
         self.wiring.supervisor.abort();
     }
 }

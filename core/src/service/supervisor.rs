@@ -101,10 +101,7 @@ impl Supervisor {
                         format!("it {}", describe_panic(&*panic)),
                     ));
                 }
-                None => {
-                    tracing::warn!(name = &*handle.name, "cut off at the shutdown deadline");
-                    handle.set(LoopState::Stopped, None);
-                }
+                None => handle.set(LoopState::Stopped, None),
             }
         });
     }
@@ -148,6 +145,7 @@ impl Supervisor {
             stage.stop.cancel();
             stage.tasks.close();
             if tokio::time::timeout_at(cut_off, stage.tasks.wait()).await.is_err() {
+                tracing::warn!(loops = stage.tasks.len(), "cut off at the shutdown deadline");
                 stage.abort.cancel();
                 let _ = tokio::time::timeout_at(end, stage.tasks.wait()).await;
             }

@@ -126,6 +126,10 @@ pub(super) async fn shelve(
             Shelf::Dead(dead) => letters.extend(dead.iter().cloned()),
         }
     }
+    if let Some((first, _)) = unrouted.first() {
+        let (count, event_type) = (unrouted.len(), first.event_type());
+        tracing::warn!(count, event_type, "no subscription matches; kept as unrouted");
+    }
     let shelved = Shelved { unrouted: unrouted.len(), dead: letters };
     for rows in message_rows("", unrouted) {
         let insert =

@@ -27,6 +27,13 @@ async fn the_printed_sql_is_the_same_migration() {
     world.effects_reach(1).await;
 }
 
+#[tokio::test]
+async fn a_blocking_migration_leaves_the_database_fit_for_another_runtime() {
+    let world = World::unmigrated();
+    world.database.migrate_blocking().unwrap();
+    world.admin.check().await.unwrap();
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn missing_or_newer_tables_are_fatal_and_say_what_to_do() {
     let world = World::unmigrated();
