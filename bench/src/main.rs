@@ -29,9 +29,12 @@ use figures::Figures;
 use serde::de::DeserializeOwned;
 use size::Size;
 use stage::Stage;
+use tokio::process::Command;
 
 /// These run when none is named.
 const MAIN: [&str; 6] = ["drain", "publish", "handle", "latency", "idle", "sustain"];
+/// These count statements, which costs each statement some time.
+const COUNTING: [&str; 2] = ["idle", "hot-key"];
 /// These join them in every run but a quick one.
 const OTHERS: [&str; 10] = [
     "hot-key",
@@ -72,7 +75,11 @@ async fn run(size: &str, directory: &Path, named: &[&str]) -> Result<(), BoxErro
     };
     let mut medians = Vec::new();
     for scenario in scenarios {
-        let figures: Figures = in_own_process(&["--scenario", scenario, size]).await?;
+        let mut command = own_process(&["--scenario", scenario, size])?;
+        if !COUNTING.contains(scenario) {
+            command.env("FERRYBOX_TEST_POSTGRES_URL", stage::url_without_counting()?);
+        }
+        let figures: Figures = answer_of(command, scenario).await?;
         report::print(scenario, &figures);
         medians.extend(figures.medians());
         report::write(directory, &medians)?;
@@ -114,13 +121,21 @@ fn sustained(scenario: &str) -> Option<&str> {
     scenario.strip_prefix("sustain-").filter(|transport| TRANSPORTS.contains(transport))
 }
 
-/// Runs this program again, so that the peak memory is that of one job, and reads its answer.
+/// This program again, so that the peak memory is that of one job.
+fn own_process(arguments: &[&str]) -> Result<Command, BoxError> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(arguments).stdout(Stdio::piped()).kill_on_drop(true);
+    Ok(command)
+}
+
 async fn in_own_process<T: DeserializeOwned>(arguments: &[&str]) -> Result<T, BoxError> {
-    let mut command = tokio::process::Command::new(std::env::current_exe()?);
-    let child = command.args(arguments).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
-    let output = child.wait_with_output().await?;
+    answer_of(own_process(arguments)?, arguments[0]).await
+}
+
+async fn answer_of<T: DeserializeOwned>(mut command: Command, job: &str) -> Result<T, BoxError> {
+    let output = command.spawn()?.wait_with_output().await?;
     if !output.status.success() {
-        return Err(format!("bench {} failed", arguments[0]).into());
+        return Err(format!("bench {job} failed").into());
     }
     Ok(serde_json::from_slice(&output.stdout)?)
 }

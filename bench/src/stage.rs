@@ -17,6 +17,13 @@ pub(crate) fn variable(name: &str) -> Result<String, BoxError> {
     std::env::var(&name).map_err(|_| format!("{name} is not set; run scripts/bench").into())
 }
 
+/// The database's URL, for sessions that run as on a server without `pg_stat_statements`.
+pub(crate) fn url_without_counting() -> Result<String, BoxError> {
+    let url = variable("POSTGRES_URL")?;
+    let separator = if url.contains('?') { '&' } else { '?' };
+    Ok(format!("{url}{separator}options=-cpg_stat_statements.track%3Dnone"))
+}
+
 /// Connections of its own to the scenario's tables, as a separate node would have.
 pub(crate) fn database() -> Result<Database, BoxError> {
     Ok(Database::builder().namespace(NAMESPACE).url(&variable("POSTGRES_URL")?)?)
