@@ -45,6 +45,19 @@ impl Expiry {
     }
 }
 
+/// The positions of those that have anything to delete. Asking spares an idle node a transaction
+/// for each.
+async fn overdue(database: &Database, expiries: &[Expiry]) -> Result<Vec<usize>, Error> {
+    let probe = |(position, Expiry { table, time, keep }): (usize, &Expiry)| {
+        let keep = micros(*keep);
+        format!(
+            "select {position} where exists (select 1 from @{table} where {time} < {{now}} - {keep})"
+        )
+    };
+    let probes: Vec<_> = expiries.iter().enumerate().map(probe).collect();
+    database.read(database.sql("look for expired rows", probes.join(" union all "))).await
+}
+
 /// Runs a loop that deletes expired rows, in bounded batches.
 pub fn spawn_cleaner(wiring: &Wiring, name: String, database: &Database, expiries: Vec<Expiry>) {
     let expiries: Arc<[Expiry]> = expiries.into_iter().chain(HOUSEKEEPING).collect();
@@ -65,7 +78,9 @@ async fn clean(
     handle.up();
     while !handle.is_stopping() {
         let (started, mut more) = (Instant::now(), false);
-        for expiry in expiries.iter().take_while(|_| !handle.is_stopping()) {
+        let overdue = overdue(&database, &expiries).await?;
+        let overdue = overdue.into_iter().filter_map(|position| expiries.get(position));
+        for expiry in overdue.take_while(|_| !handle.is_stopping()) {
             more |= expiry.delete_batch(&database, batch).await? >= batch;
         }
         // Resting as long as it worked leaves the database to live traffic half of the time.
