@@ -66,7 +66,6 @@ impl Source {
                 table: "outbox",
                 newest_first: false,
                 finds_ids: false,
-                at: "m.time",
                 attempts: "coalesce((select attempts from @holds where seq = m.seq), 0)",
                 error: "(select error from @holds where seq = m.seq)",
                 due_at: "(select due_at from @holds where seq = m.seq)",

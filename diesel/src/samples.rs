@@ -67,7 +67,7 @@ pub struct Backlogs {
 impl Backlogs {
     #[doc(hidden)]
     pub async fn measure(database: &Database) -> Result<Self, Error> {
-        let tables = [("outbox", "time"), ("waiting", "since"), ("unrouted", "at"), ("dead", "at")];
+        let tables = [("outbox", "at"), ("waiting", "since"), ("unrouted", "at"), ("dead", "at")];
         let select =
             format!("select {}", tables.map(|(table, time)| Size::select(table, time)).join(", "));
         let measured = database.query(database.sql("measure the backlog", select)).await?.pop();

@@ -7,6 +7,7 @@ create table @version (version integer primary key, needs integer not null);
 -- Committed messages that the transport has not confirmed. The relay's scan relies on CACHE 1.
 create table @outbox (
     seq bigint generated always as identity (cache 1) primary key,
+    at bigint not null default (date_part('epoch', statement_timestamp()) * 1000000)::bigint,
     lane smallint not null,
     id uuid not null, time bigint not null, type text not null, source text not null,
     key text, tenant text, correlation_id text not null, causation_id text, attributes text,

@@ -8,6 +8,7 @@ create table @version (version integer primary key, needs integer not null);
 -- which the relay's scan relies on.
 create table @outbox (
     seq integer primary key autoincrement,
+    at integer not null default (cast(round((julianday('now') - 2440587.5) * 86400000) as integer) * 1000),
     lane integer not null,
     id blob not null, time integer not null, type text not null, source text not null,
     key text, tenant text, correlation_id text not null, causation_id text, attributes text,

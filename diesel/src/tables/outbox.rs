@@ -12,9 +12,9 @@ pub fn append<'m>(
     messages: impl IntoIterator<Item = &'m Message>,
 ) -> Vec<Statement> {
     let insert = database.choose(
-        "insert into @outbox (lane, {message}) select @lane_of(key, id), {message} from {rows}
-         order by n returning @wake(lane)",
-        "insert into @outbox (lane, {message}) select 0, {message} from {rows}",
+        "insert into @outbox (at, lane, {message}) select {now}, @lane_of(key, id), {message}
+         from {rows} order by n returning @wake(lane)",
+        "insert into @outbox (at, lane, {message}) select {now}, 0, {message} from {rows}",
     );
     let groups = message_rows("", messages.into_iter().map(|message| (message, [])));
     groups.into_iter().map(|rows| database.sql("write to the outbox", insert).rows(rows)).collect()

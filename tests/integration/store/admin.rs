@@ -248,6 +248,18 @@ async fn paging_and_filters_miss_and_repeat_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_pending_message_is_as_old_as_its_row_however_old_its_event() {
+    let (world, hour) = (World::new().await, ms(3_600_000));
+    let mut old = Envelope::new(step("k", 0));
+    old.metadata_mut().time -= 100 * hour;
+    world.publish([old.clone()]).await;
+    world.advance(hour);
+    let age = world.admin.status().await.unwrap().backlogs.pending.oldest_seconds;
+    assert!((3600.0..7200.0).contains(&age), "{age}");
+    assert!(world.list(Where::Pending).await[0].at > old.time() + 99 * hour);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_search_of_the_outbox_is_bounded_and_says_so() {
     let world = World::new().await;
     let insert = "insert into @outbox (lane, id, time, type, source, correlation_id, payload)";
