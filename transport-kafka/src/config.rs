@@ -7,15 +7,21 @@ use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::KafkaError;
 
 /// Settings that would lose or reorder messages if they were changed.
-const FIXED: [&str; 7] = [
+const FIXED: [&str; 9] = [
     "acks",
     "request.required.acks",
+    "enable.idempotence",
+    "delivery.report.only.error",
     "enable.auto.commit",
     "enable.auto.offset.store",
     "enable.partition.eof",
     "group.id",
     "transactional.id",
 ];
+
+/// Values that would scatter a key, or keep an unconfirmed message for ever.
+const HARMFUL: [(&str, &str); 3] =
+    [("partitioner", "random"), ("message.timeout.ms", "0"), ("delivery.timeout.ms", "0")];
 
 const PRODUCER: [(&str, &str); 8] = [
     ("acks", "all"),
@@ -95,7 +101,9 @@ impl Config {
 
     pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<(), Error> {
         let attempted = format!("use the Kafka setting {name:?}");
-        if FIXED.contains(&name) {
+        // librdkafka also takes a topic's settings with this prefix.
+        let plain = name.strip_prefix("topic.").unwrap_or(name);
+        if FIXED.contains(&plain) || HARMFUL.contains(&(plain, value)) {
             return Err(Error::new(
                 ErrorKind::Setup,
                 attempted,

@@ -85,9 +85,18 @@ async fn kafka_takes_a_certificate_plain_or_scram_over_tls() {
     ];
     futures_util::future::join_all(good.iter().map(|url| works(url))).await;
     futures_util::future::join_all(bad.iter().map(|url| is_denied(url))).await;
-    let refused =
-        |name| ferrybox::Kafka::new(tls).unwrap().client_option(name, "1").unwrap_err().to_string();
-    assert!(refused("acks").contains("guarantees") && refused("no.such").contains("no.such"));
+    let set = |name, value| ferrybox::Kafka::new(tls).unwrap().client_option(name, value);
+    for (name, value) in [
+        ("acks", "1"),
+        ("topic.acks", "1"),
+        ("enable.idempotence", "false"),
+        ("partitioner", "random"),
+        ("message.timeout.ms", "0"),
+    ] {
+        assert!(set(name, value).unwrap_err().to_string().contains("guarantees"), "{name}");
+    }
+    assert!(set("no.such", "1").unwrap_err().to_string().contains("no.such"));
+    assert!(set("partitioner", "consistent_random").is_ok());
 }
 
 /// A NATS server with this configuration, and its address.
