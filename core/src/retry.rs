@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::duration_text::{LONGEST_WAIT, Text};
 
@@ -154,8 +154,19 @@ impl TryFrom<Written> for RetryPolicy {
     type Error = &'static str;
 
     fn try_from(written: Written) -> Result<Self, Self::Error> {
+        Self::default().overlaid(written)
+    }
+}
+
+impl RetryPolicy {
+    /// Reads a policy that keeps this one's waits unless it names its own.
+    pub(crate) fn read_over<'de, D: Deserializer<'de>>(self, source: D) -> Result<Self, D::Error> {
+        self.overlaid(Written::deserialize(source)?).map_err(serde::de::Error::custom)
+    }
+
+    fn overlaid(self, written: Written) -> Result<Self, &'static str> {
         let mut policy = match (written.waits, written.linear, written.exponential, written.cap) {
-            (None, None, None, None) => Self::default(),
+            (None, None, None, None) => self,
             (Some(waits), None, None, None) => Self::waits(waits.into_iter().map(|wait| wait.0)),
             (None, Some(step), None, None) => Self::linear(step.0),
             (None, None, Some(first), Some(cap)) => Self::exponential(first.0, cap.0),

@@ -107,6 +107,12 @@ mod tests {
     }
 
     #[test]
+    fn more_attempts_for_the_relay_keep_its_own_waits() {
+        let settings = load(&[("FERRYBOX_RELAY_RETRY_ATTEMPTS", "10")]).unwrap();
+        assert_eq!(settings.relay.retry, Settings::default().relay.retry.attempts(10));
+    }
+
+    #[test]
     fn a_bad_setting_is_named() {
         let error = |name, value| load(&[(name, value)]).unwrap_err().to_string();
         assert!(error("FERRYBOX_RELAY_BATHC", "1").contains("`relay.bathc`"));

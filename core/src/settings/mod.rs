@@ -180,6 +180,7 @@ pub struct RelaySettings {
     pub send_timeout: Duration,
     /// Attempts and waits for a message that the broker refuses. Default: 5 attempts, with waits
     /// that double from 1 s.
+    #[serde(deserialize_with = "relay_retry")]
     pub retry: RetryPolicy,
     /// Whether an idle relay on PostgreSQL sleeps until a publisher wakes it. When off, it polls
     /// every 50 ms. Default on.
@@ -197,6 +198,10 @@ impl Default for RelaySettings {
             listen: true,
         }
     }
+}
+
+fn relay_retry<'de, D: Deserializer<'de>>(source: D) -> Result<RetryPolicy, D::Error> {
+    RelaySettings::default().retry.read_over(source)
 }
 
 /// How long finished rows are kept. Dead letters stay until someone acts.
