@@ -41,6 +41,19 @@ impl Origin {
         }
     }
 
+    /// What all of `causes` agree on.
+    #[cfg(feature = "runtime")]
+    pub(crate) fn caused_by_all<T>(causes: &[Envelope<T>]) -> Self {
+        let Some((first, others)) = causes.split_first() else { return Self::default() };
+        let Self { tenant, correlation_id, causation_id } = Self::caused_by(first);
+        Self {
+            tenant: tenant.filter(|own| others.iter().all(|other| other.tenant() == Some(own))),
+            correlation_id: correlation_id
+                .filter(|own| others.iter().all(|other| other.correlation_id() == own)),
+            causation_id: causation_id.filter(|_| others.is_empty()),
+        }
+    }
+
     /// The tenant that it gives its messages.
     pub fn tenant(&self) -> Option<&TenantId> {
         self.tenant.as_ref()
@@ -84,5 +97,23 @@ impl Origin {
     #[cfg(feature = "runtime")]
     pub fn sync_scope<T>(self, work: impl FnOnce() -> T) -> T {
         CURRENT.sync_scope(self, work)
+    }
+}
+
+#[cfg(all(test, feature = "runtime"))]
+mod tests {
+    use super::*;
+    use crate::Message;
+
+    #[test]
+    fn a_batch_passes_on_only_what_its_messages_share() {
+        let message = |tenant: &str, correlation_id: &str| {
+            Message::raw("t", "1").with_tenant(tenant).with_correlation_id(correlation_id)
+        };
+        let origin = Origin::caused_by_all(&[message("acme", "1"), message("acme", "2")]);
+        assert_eq!((origin.tenant(), origin.correlation_id()), (Some(&"acme".into()), None));
+        let origin = Origin::caused_by_all(&[message("acme", "1"), message("other", "1")]);
+        assert_eq!((origin.tenant(), origin.correlation_id()), (None, Some(&"1".into())));
+        assert_eq!(origin.causation_id, None);
     }
 }

@@ -52,10 +52,7 @@ impl Consumer {
             context: context.clone(),
             transaction: transaction.cloned(),
         };
-        let origin = match messages {
-            [message] => Origin::caused_by(message),
-            _ => Origin::default(),
-        };
+        let origin = Origin::caused_by_all(messages);
         let timeout = self.wired.settings.timeout;
         // The handler's future is dropped inside the guard too: its destructors may panic.
         let guarded = AssertUnwindSafe(async {
