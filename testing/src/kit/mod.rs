@@ -84,7 +84,7 @@ impl TestKit {
         &self.outbox
     }
 
-    /// The database, for [`Admin`](https://docs.rs/ferrybox-admin).
+    /// The database, for `Admin`.
     pub fn database(&self) -> &Database {
         &self.database
     }
