@@ -219,7 +219,10 @@ impl Database {
 
     /// Begins a transaction for background work.
     pub async fn transaction(&self) -> Result<Session, Error> {
-        let mut session = self.session(&self.0.background, true).await?;
+        self.begin_on(self.session(&self.0.background, true).await?).await
+    }
+
+    pub(crate) async fn begin_on(&self, mut session: Session) -> Result<Session, Error> {
         session.begin(self.choose(BEGIN_ON_POSTGRES, "begin immediate")).await?;
         Ok(session)
     }

@@ -87,7 +87,8 @@ impl Database {
     }
 
     async fn migrate_once(&self) -> Result<(), Error> {
-        let mut transaction = self.transaction().await?;
+        // A pooled connection would stay tied to this runtime, which may end with the migration.
+        let mut transaction = self.begin_on(self.dedicated_session().await?).await?;
         self.lock_migrations(&mut transaction).await?;
         let version = usable(self.stored_version(&mut transaction).await?)?;
         if version < MIGRATIONS.len() {
