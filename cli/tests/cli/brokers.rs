@@ -33,8 +33,9 @@ async fn publish_relay_and_tail(server: &str) {
     };
     let (mut temporary, mut durable) = (tail(&[]), tail(&["--subscription", "audit"]));
     let mut relay = start(&["relay", "--listen", "127.0.0.1:0"]);
-    let address =
-        relay.error_line().split("http://").nth(1).unwrap().split('/').next().unwrap().to_owned();
+    let mut log = std::iter::repeat_with(|| relay.error_line()).take(10);
+    let serving = log.find(|line| line.contains("http://")).unwrap();
+    let address = serving.split("http://").nth(1).unwrap().split('/').next().unwrap().to_owned();
 
     // The bus would refuse a message with no source, which no CloudEvent can be.
     let transport = ferrybox::transport_from_url(&url).unwrap();
