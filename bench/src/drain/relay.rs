@@ -24,14 +24,14 @@ pub(crate) struct Drained {
     pub(super) megabytes: f64,
 }
 
-/// Times it from the start of the service to the removal of the last row.
+/// Times it to the removal of the last row. As for Debezium, the clock starts with the first read.
 pub(crate) async fn relay(Job { url, events, keeps_history }: Job) -> Result<Drained, BoxError> {
     let transport = transport_from_url(&url)?;
     let warm_up = Message::raw("shop.order_placed", "{}").with_id(WARM_UP);
     Bus::new("shop", transport.clone()).publish(warm_up).await?;
 
     let sent = Arc::new(AtomicU64::new(0));
-    let (counter, started) = (sent.clone(), Instant::now());
+    let counter = sent.clone();
     let service = Service::builder("shop", transport)
         .outbox(Outbox::new("shop", &stage::database()?))
         .configure(|settings| {
@@ -41,8 +41,11 @@ pub(crate) async fn relay(Job { url, events, keeps_history }: Job) -> Result<Dra
             counter.fetch_add(report.sent as u64, Relaxed);
         })
         .start()?;
+    service.ready().await?;
+    let (started, before) = (Instant::now(), sent.load(Relaxed));
     until("the outbox is empty", || sent.load(Relaxed) >= events).await?;
-    let drained = Drained { per_second: per_second(events, started), megabytes: peak_megabytes()? };
+    let drained =
+        Drained { per_second: per_second(events - before, started), megabytes: peak_megabytes()? };
     service.shutdown().await?;
     Ok(drained)
 }
