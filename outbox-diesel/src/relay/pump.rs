@@ -85,7 +85,10 @@ impl Pump {
         tokio::pin!(until);
         loop {
             self.start_sends();
-            self.start_scan(true);
+            if self.start_scan(true) {
+                // Tokio would keep the new task behind this one, and the database idle meanwhile.
+                tokio::task::yield_now().await;
+            }
             tokio::select! {
                 ended = &mut until => break ended?,
                 progress = self.progress() => progress?,
@@ -179,7 +182,8 @@ impl Pump {
         }
     }
 
-    fn start_scan(&mut self, may_read: bool) {
+    /// Says whether it started one.
+    fn start_scan(&mut self, may_read: bool) -> bool {
         let settings = &self.relay.settings.relay;
         let half_free = |used: usize, all: usize, wanted: usize| {
             all.saturating_sub(used) >= wanted.min(all.div_ceil(2))
@@ -187,9 +191,9 @@ impl Pump {
         let has_room = half_free(self.window.len(), settings.window, settings.batch)
             && half_free(self.window.bytes(), settings.window_bytes, settings.window_bytes / 4);
         if !(may_read && has_room) && self.failures.is_empty() {
-            return;
+            return false;
         }
-        let Some(mut scanner) = self.scanner.take() else { return };
+        let Some(mut scanner) = self.scanner.take() else { return false };
         let failures = std::mem::take(&mut self.failures);
         failures.iter().for_each(|failure| self.window.abandon(&failure.row));
         let request = Request {
@@ -205,6 +209,7 @@ impl Pump {
             let scan = scanner.scan(request).await;
             (scanner, scan)
         });
+        true
     }
 
     fn start_removal(&mut self) {
