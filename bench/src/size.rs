@@ -22,7 +22,7 @@ impl Size {
     pub(crate) fn named(name: &str) -> Result<Self, BoxError> {
         let (rounds, turns, events, rows, watch, sustain) = match name {
             "full" => (3, 11, 300_000, 1_000_000, 30, 600),
-            "quick" => (1, 5, 80_000, 100_000, 3, 30),
+            "quick" => (1, 5, 60_000, 100_000, 3, 30),
             "tiny" => (1, 1, 1000, 1000, 1, 1),
             _ => return Err(format!("{name} is not full, quick or tiny").into()),
         };
