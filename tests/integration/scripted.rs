@@ -24,6 +24,8 @@ pub enum Fate {
     /// It arrives, and its confirmation is lost.
     LoseConfirmation,
     Hang,
+    /// Its outcome is reported for a message that does not exist.
+    Forget,
 }
 
 type Script = dyn Fn(&Message) -> Fate + Send + Sync;
@@ -107,6 +109,7 @@ impl Transport for Scripted {
             }
             let outcome = match fate {
                 Fate::Hang => return future::pending().boxed(),
+                Fate::Forget => return future::ready((usize::MAX, SendOutcome::Confirmed)).boxed(),
                 Fate::ConfirmSlowly => {
                     return tokio::time::sleep(crate::ms(50))
                         .map(move |()| (index, SendOutcome::Confirmed))

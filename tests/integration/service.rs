@@ -62,6 +62,14 @@ async fn wiring_mistakes_fail_at_start_up_by_name() {
     let new = || Service::builder("test", InMemory::new());
     let with_inbox = || new().inbox(Inbox::new(&Database::new("never-opened.sqlite").unwrap()));
     let sub = || Subscription::new("x");
+    let with_outbox = || {
+        new().outbox(ferrybox::Outbox::new("test", &Database::new("never-opened.sqlite").unwrap()))
+    };
+    let schedule = || Schedule::new("s", "* * * * *", step(0, 0));
+    #[derive(serde::Serialize, serde::Deserialize, ferrybox::Event)]
+    #[event(name = "test.order", command)]
+    struct Order;
+    let obey = async |_: Envelope<Order>| Ok(());
     let mistakes = [
         (
             new().subscribe("x", Idempotent::new(ignore)),
@@ -86,9 +94,14 @@ async fn wiring_mistakes_fail_at_start_up_by_name() {
         (new().subscription(sub().on(ignore).concurrency(0)), "concurrency`: 0 is not from 1"),
         (new().subscription(sub().on(audit).pattern("**")), "takes State<alloc::sync::Arc<"),
         (builder().0.subscribe("x", audit), "needs `.pattern(..)`"),
+        (new().subscribe("x", obey).subscribe("y", obey), "\"x\" and \"y\" both handle"),
+        (new().subscription(sub().on(obey).on(ignore)), "needs a subscription of its own"),
+        (new().schedule(schedule()), "the schedule \"s\" needs `.outbox(..)`"),
+        (with_outbox().schedule(schedule()).schedule(schedule()), "is declared twice"),
+        (with_outbox().schedule(schedule().deliver_to("x")), "which is not subscribed"),
         (
-            new().schedule(Schedule::new("s", "* * * * *", step(0, 0))),
-            "the schedule \"s\" needs `.outbox(..)`",
+            with_outbox().subscribe("x", ignore).schedule(schedule().deliver_to("x")),
+            "needs an inbox on the outbox's",
         ),
     ];
     for (builder, expected) in mistakes {

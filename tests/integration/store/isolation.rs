@@ -90,3 +90,28 @@ async fn a_lock_wait_spends_no_attempt() {
     world.drained().await;
     assert_eq!((world.effects("x").await["k"].clone(), world.rows("dead").await), (vec![1], 0));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_late_arrival_for_a_plain_handler_waits_behind_its_keys_retry() {
+    let (world, hour) = (World::new().await, ms(3_600_000));
+    let calls = Arc::new(Mutex::new(Vec::new()));
+    let log = calls.clone();
+    let fail_first = move |event: Envelope<Step>| {
+        let mut log = log.lock();
+        log.push(event.number);
+        let first = log.len() == 1;
+        async move { if first { Err(HandlerError::from("not yet")) } else { Ok(()) } }
+    };
+    let subscription = Subscription::new("x").on(fail_first).retry(RetryPolicy::waits([hour]));
+    let _service = start(world.service(InMemory::new()).subscription(subscription)).await;
+    for number in 0..2 {
+        world.publish([step("k", number)]).await;
+        let waits =
+            async || world.rows("waiting").await > number && world.rows("outbox").await == 0;
+        eventually("it waits in the inbox", waits).await;
+    }
+    assert_eq!(*calls.lock(), [0]);
+    world.advance(2 * hour);
+    world.drained().await;
+    assert_eq!(*calls.lock(), [0, 0, 1]);
+}

@@ -9,6 +9,7 @@ mod formats;
 mod grouping;
 mod handling;
 mod isolation;
+mod layers;
 mod publishing;
 mod receiving;
 mod recurring;

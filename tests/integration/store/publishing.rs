@@ -91,6 +91,17 @@ async fn a_mistake_is_refused_by_name_and_nothing_is_stored() {
         "{large}"
     );
     assert_eq!((nul.kind(), nul.is_transient()), (ErrorKind::Invalid, false));
+    let small = outbox.clone().max_message_bytes(2000).bus();
+    let message = || Message::raw("test.small", "1");
+    let many = (0..129).fold(message(), |many, n| many.with_header(&format!("h{n}"), "1"));
+    for (message, reason) in [
+        (message().with_payload(vec![0; 2000]), "the limit is 2000"),
+        (many, "more than 128 headers"),
+        (message().with_header("long", "x".repeat(20_000)), "16384"),
+    ] {
+        let error = small.publish(message).await.unwrap_err().to_string();
+        assert!(error.contains(reason), "{error}");
+    }
     assert_eq!(world.rows("outbox").await, 0);
     outbox.clone().allow_outside_transaction().publish(&mut conn, step("k", 0)).await.unwrap();
     assert_eq!(world.rows("outbox").await, 1);

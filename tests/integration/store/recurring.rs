@@ -325,3 +325,16 @@ async fn history_is_kept_for_a_different_time_for_each_kind() {
     eventually("one has expired", async || world.rows("sent").await == 1).await;
     assert_eq!(world.list(Where::Sent).await[0].kind, Some(ferrybox::admin::Kind::Recurring));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_schedule_whose_zone_is_unknown_here_stops_alone_and_says_why() {
+    let world = world_at("2031-05-05T10:00:30Z").await;
+    let schedules = ["lost", "sound"].map(|name| Schedule::new(name, "* * * * *", step(name, 0)));
+    let kit = kit_with(&world, &schedules).await;
+    world.run("update @schedules set zone = 'Mars/Olympus' where name = 'lost'").await;
+    kit.advance(MINUTE).await;
+    assert_eq!((runs(&kit, "lost").len(), runs(&kit, "sound").len()), (0, 1));
+    let stopped =
+        "select count(*) from @schedules where next_at is null and error like '%Mars/Olympus%'";
+    assert_eq!(world.number(stopped).await, 1);
+}

@@ -21,6 +21,7 @@ async fn three_relays_keep_each_keys_order_through_random_failures() {
         0 => Fate::Refuse,
         1 => Fate::Lose,
         2 => Fate::LoseConfirmation,
+        3 => Fate::Forget,
         _ => Fate::Confirm,
     });
     let mut relays = Vec::new();
