@@ -108,11 +108,15 @@ pub async fn after_a_crash_unsettled_messages_come_again_in_order(broker: &Broke
     drop(first);
     eventually("the delivery is revoked", async || unsettled.is_revoked()).await;
 
-    // Acknowledgements may be lost in a crash, so it may start earlier, but never later.
+    // A crash may lose any of the acknowledgements, and so bring back any of the first three.
     let mut second = Tap::open(broker, &spec).await;
-    let start = number_of(&second.take(1).await[0]);
-    assert!(start <= 3, "it went on from {start}");
-    assert_eq!(numbers(&second.take(59 - start).await), (start + 1..60).collect::<Vec<_>>());
+    let mut again = Vec::new();
+    while again.last() != Some(&59) {
+        again.extend(numbers(&second.take(1).await));
+    }
+    assert!(again.is_sorted_by(|earlier, later| earlier < later), "{again:?}");
+    again.retain(|number| *number >= 3);
+    assert_eq!(again, (3..60).collect::<Vec<_>>());
 }
 
 pub async fn settled_messages_leave_no_lag_and_do_not_come_again(broker: &Broker) {
