@@ -110,14 +110,18 @@ async fn behind_old_snapshot(backlog: Backlog) -> Result<f64, BoxError> {
     Ok(through_ferrybox("kafka", backlog, History::Off).await?.per_second)
 }
 
-/// Compares with the median of the plain runs. Returns the relay's peak memory.
+/// Compares with a plain run on either side of it, since a shared machine's speed drifts. Returns
+/// the relay's peak memory.
 async fn ten_times(plain: Backlog, figures: &mut Figures) -> Result<f64, BoxError> {
-    let backlog = Backlog { events: 10 * plain.events, ..plain };
-    backlog.fill().await?;
-    let drained = through_ferrybox("kafka", backlog, History::Off).await?;
-    let plain = figures.medians().find(|(name, _)| name == "kafka_per_second");
-    figures.add("backlog_pace", drained.per_second / plain.ok_or("there was no plain run")?.1);
-    Ok(drained.megabytes)
+    let drain = async |backlog: Backlog| {
+        backlog.fill().await?;
+        through_ferrybox("kafka", backlog, History::Off).await
+    };
+    let before = drain(plain).await?.per_second;
+    let long = drain(Backlog { events: 10 * plain.events, ..plain }).await?;
+    let after = drain(plain).await?.per_second;
+    figures.add("backlog_pace", long.per_second / before.midpoint(after));
+    Ok(long.megabytes)
 }
 
 /// A FIFO queue: each message is sent once the one before is confirmed.
