@@ -57,3 +57,28 @@ async fn handlers_that_share_commits_keep_every_guarantee() {
         assert!(world.number("select count(distinct xmin::text) from @effects").await < 200);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn slow_handlers_share_smaller_commits() {
+    async fn slow(
+        event: Envelope<Step>,
+        world: State<World>,
+        conn: &mut Conn,
+    ) -> Result<(), HandlerError> {
+        tokio::time::sleep(ms(20)).await;
+        world.note(conn, "x", &event).await
+    }
+    let world = World::new().await;
+    world.publish(rounds(40, 2)).await;
+    let handler = Idempotent::new(slow).share_commits();
+    let subscription = Subscription::new("x").on(handler).batch(256, ms(200)).concurrency(1);
+    let hasty = |settings: &mut Settings| settings.handlers.slow_key_after = ms(1200);
+    let service = world.service(InMemory::new()).subscription(subscription).configure(hasty);
+    let _service = start(service).await;
+    world.effects_reach(80).await;
+    assert_eq!(world.effects("x").await, in_order(40, 2));
+    if world.is_postgres() {
+        let largest = "select count(*) from @effects group by xmin::text order by 1 desc limit 1";
+        assert!(world.number(largest).await <= 16);
+    }
+}

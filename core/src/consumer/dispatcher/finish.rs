@@ -22,6 +22,9 @@ impl Dispatcher {
         match result {
             Ok(outcomes) => {
                 self.recovered();
+                if job.shares_commit {
+                    self.commit_size.note(job.items.len(), now - job.started);
+                }
                 for (index, outcome) in outcomes.into_iter().enumerate().rev() {
                     to_park.extend(self.apply(&mut job, index, outcome, now));
                 }

@@ -1,5 +1,6 @@
 //! The one task that owns a subscription's unsettled deliveries, and decides what runs when.
 
+mod commit_size;
 mod finish;
 mod start;
 
@@ -10,6 +11,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use self::commit_size::CommitSize;
 use super::Consumer;
 use super::attempt::Outcome;
 use super::lines::Lines;
@@ -39,6 +41,7 @@ struct Job {
     entries: Vec<Option<Entry>>,
     items: Arc<[Item]>,
     started: Instant,
+    shares_commit: bool,
 }
 
 enum Event {
@@ -55,6 +58,7 @@ pub(super) struct Dispatcher {
     tasks: JoinSet<Event>,
     jobs: HashMap<u64, Job>,
     jobs_started: u64,
+    commit_size: CommitSize,
     parking: Option<(Vec<QueueId>, Vec<Entry>)>,
     /// Handler slots kept for the claim in progress.
     claiming: usize,
@@ -68,7 +72,9 @@ pub(super) struct Dispatcher {
 
 impl Dispatcher {
     pub(super) fn new(consumer: Arc<Consumer>, deliveries: Deliveries, handle: LoopHandle) -> Self {
+        let settings = &consumer.wired.settings;
         Self {
+            commit_size: CommitSize::new(settings.batch, settings.slow_key_after),
             consumer,
             handle,
             deliveries,

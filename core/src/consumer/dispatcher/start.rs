@@ -19,8 +19,11 @@ impl Dispatcher {
             let (plan, arrived) = (first.plan.clone(), first.arrived);
             let wired = &self.consumer.wired;
             let groups = matches!(plan, Plan::Route(route) if wired.routes[route].groups());
-            let limit =
+            let mut limit =
                 if groups && !self.consumer.needs_claim(&plan) { first.group_limit } else { 1 };
+            if self.shares_commits(&plan) {
+                limit = limit.min(self.commit_size.limit());
+            }
             let fill_until = arrived + wired.settings.batch_wait;
             if self.lines.queued() < limit && fill_until > now {
                 batch_due = Some(fill_until);
@@ -31,6 +34,13 @@ impl Dispatcher {
         self.start_claim(now);
         let claim_at = self.claim_at.filter(|at| *at > now);
         [batch_due, claim_at].into_iter().flatten().min()
+    }
+
+    /// A batch handler is left out: its time need not grow with the size of its batch.
+    fn shares_commits(&self, plan: &Plan) -> bool {
+        let Plan::Route(route) = plan else { return false };
+        let route = &self.consumer.wired.routes[*route];
+        route.groups() && !route.takes_batches
     }
 
     /// Starts a job with up to `limit` entries of one plan, from `queue` and the lines after it.
@@ -66,6 +76,7 @@ impl Dispatcher {
             entries: entries.into_iter().map(Some).collect(),
             items: items.clone(),
             started: Instant::now(),
+            shares_commit: self.shares_commits(&plan),
         });
         self.claimed_last = false;
         let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
@@ -119,6 +130,7 @@ impl Dispatcher {
             entries: Vec::new(),
             items: Arc::new([]),
             started: Instant::now(),
+            shares_commit: false,
         });
         let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
         self.tasks.spawn(async move {
