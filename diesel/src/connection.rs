@@ -157,8 +157,10 @@ pub trait Connection<M> {
     ) -> Self::Output<'_, T>;
 }
 
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
 #[derive(Debug)]
 pub struct Blocking<DB>(DB);
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
 #[derive(Debug)]
 pub struct Async<DB>(DB);
 
