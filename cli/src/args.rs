@@ -89,6 +89,9 @@ pub(crate) enum Command {
         /// Print the SQL and change nothing; it is for PostgreSQL unless --database is a file
         #[arg(long)]
         print: bool,
+        /// Print only the SQL for tables that are at this version
+        #[arg(long, requires = "print", value_name = "VERSION", default_value_t = 0)]
+        from: u32,
     },
     /// Move messages from the outbox to a broker, and run the schedules, until stopped
     Relay(Relay),

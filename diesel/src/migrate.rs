@@ -7,13 +7,16 @@ use crate::session::Session;
 use crate::{Database, Dialect};
 
 /// Each version's script for PostgreSQL and for SQLite. A released script is never changed.
-const MIGRATIONS: [(&str, &str); 1] = [(
-    include_str!("../migrations/postgres/0001.sql"),
-    include_str!("../migrations/sqlite/0001.sql"),
-)];
+const MIGRATIONS: [(&str, &str); 2] = [
+    (include_str!("../migrations/postgres/0001.sql"), include_str!("../migrations/sqlite/0001.sql")),
+    (include_str!("../migrations/postgres/0002.sql"), include_str!("../migrations/sqlite/0002.sql")),
+];
 
-/// How long a node waits for the migrations of others.
+/// How long a node waits for the migrations of others, and for the tables that it must alter.
 const PATIENCE: Duration = Duration::from_secs(120);
+/// Handlers queue behind a migration that waits for their table, so at first it hardly waits.
+const BRIEF_LOCK_WAIT: Duration = Duration::from_millis(200);
+const LONGEST_LOCK_WAIT: Duration = Duration::from_secs(40);
 /// Lanes take the advisory locks from 0 up.
 const MIGRATION_LOCK: i32 = -1;
 
@@ -56,13 +59,14 @@ impl Database {
                 Error::new(ErrorKind::Setup, format!("create the SQLite database {file:?}"), cause)
             })?;
         }
-        let started = Instant::now();
+        let (started, mut lock_wait) = (Instant::now(), BRIEF_LOCK_WAIT);
         loop {
-            match self.migrate_once().await {
+            match self.migrate_once(lock_wait).await {
                 Err(error)
                     if error.kind() == ErrorKind::Contention && started.elapsed() < PATIENCE =>
                 {
-                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    // Where handlers always overlap, it must wait for as long as one takes.
+                    lock_wait = 2 * self.outlast_open_handlers(started).await? + BRIEF_LOCK_WAIT;
                 }
                 result => return result,
             }
@@ -86,7 +90,40 @@ impl Database {
         })
     }
 
-    async fn migrate_once(&self) -> Result<(), Error> {
+    /// Waits, holding up nobody, until the transactions that now use the inbox's ids have ended.
+    /// Says how long that took.
+    async fn outlast_open_handlers(&self, started: Instant) -> Result<Duration, Error> {
+        const PAUSE: Duration = Duration::from_millis(50);
+        tokio::time::sleep(PAUSE).await;
+        if self.has_one_writer() {
+            return Ok(Duration::ZERO);
+        }
+        let (mut session, waiting) = (self.dedicated_session().await?, Instant::now());
+        let select = self.sql(
+            "look for open handlers",
+            "select distinct virtualtransaction, pid from pg_locks
+             where relation = to_regclass('@processed') and granted
+                 and database = (select oid from pg_database where datname = current_database())",
+        );
+        let mut open: Vec<(String, Option<i64>)> = session.query(select.clone()).await?;
+        while let Some((_, process)) = open.first() {
+            if started.elapsed() > PATIENCE {
+                let reason = format!(
+                    "a transaction of the server process {} has used the table {} for too long, \
+                     as a backup does; migrate again once it has ended",
+                    process.unwrap_or(0),
+                    self.qualified("processed")
+                );
+                return Err(Error::new(ErrorKind::Contention, "migrate the database", reason));
+            }
+            tokio::time::sleep(PAUSE).await;
+            let still_open: Vec<(String, Option<i64>)> = session.query(select.clone()).await?;
+            open.retain(|one| still_open.contains(one));
+        }
+        Ok(waiting.elapsed().min(LONGEST_LOCK_WAIT / 2))
+    }
+
+    async fn migrate_once(&self, lock_wait: Duration) -> Result<(), Error> {
         // A pooled connection would stay tied to this runtime, which may end with the migration.
         let mut transaction = self.begin_on(self.dedicated_session().await?).await?;
         self.lock_migrations(&mut transaction).await?;
@@ -101,6 +138,9 @@ impl Database {
                 && transaction.execute(schema.bind(self.namespace())).await? > 0
             {
                 sql.drain(..sql.find('\n').unwrap_or(0));
+            }
+            if self.dialect() == Dialect::Postgres {
+                sql.insert_str(0, &format!("set local lock_timeout = {};", lock_wait.as_millis()));
             }
             transaction.set_deadline(Duration::from_secs(3600));
             transaction.batch("migrate the database", sql).await?;

@@ -19,7 +19,7 @@ use crate::{Failure, output};
 
 pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
     match command {
-        Command::Migrate { print } => migrate(&shared, print).await,
+        Command::Migrate { print, from } => migrate(&shared, print, from).await,
         Command::Relay(options) => serving::relay(shared, options).await,
         Command::Publish { file } => publish(&shared, &file).await,
         Command::Tail { pattern, subscription } => {
@@ -76,14 +76,14 @@ pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
     }
 }
 
-async fn migrate(shared: &Shared, print: bool) -> Result<(), Failure> {
+async fn migrate(shared: &Shared, print: bool, from: u32) -> Result<(), Failure> {
     if print {
         let dialect = if shared.database.is_some() {
             shared.database()?.dialect()
         } else {
             Dialect::Postgres
         };
-        return output::lines(dialect.migration_sql(&shared.namespace, 0)?.trim_end());
+        return output::lines(dialect.migration_sql(&shared.namespace, from)?.trim_end());
     }
     shared.database()?.migrate().await?;
     output::either(shared.json, &json!({}), "The tables are up to date.")

@@ -11,7 +11,7 @@ async fn five_nodes_migrate_at_once() {
         .map(|_| world.node())
         .map(|node| tokio::spawn(async move { node.database.migrate().await.unwrap() }));
     try_join_all(nodes).await.unwrap();
-    assert_eq!(world.rows("version").await, 1);
+    assert_eq!(world.rows("version").await, 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -43,7 +43,7 @@ async fn missing_or_newer_tables_are_fatal_and_say_what_to_do() {
     let missing = fatal(&world).await;
     assert!(missing.to_string().contains("ferrybox migrate"), "{missing}");
     let world = world.migrated().await;
-    world.run("insert into @version values (2, 1)").await;
+    world.run("insert into @version values (98, 1)").await;
     world.database.migrate().await.expect("a migration that only adds leaves this build working");
     world.admin.check().await.unwrap();
     world.run("insert into @version values (99, 99)").await;
