@@ -1,6 +1,6 @@
 //! One renewed row for each running node. Lanes and claims name their node, and hold as long as
-//! that node is not marked gone. A node that is gone never comes back under the same id, which
-//! fences off whatever it still tries.
+//! that row is there and not marked gone. A node that lost its row never comes back under the same
+//! id, which fences off whatever it still tries.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -203,14 +203,21 @@ impl Lease {
             (one.spec.name.clone(), Load { concurrency, running, lag })
         };
         let subscriptions: BTreeMap<_, _> = self.subscriptions.iter().map(load).collect();
-        let write = self.database.sql(
-            "renew this node's lease",
-            "insert into @nodes as node (id, role, service, subscriptions, started_at, expires_at)
-             values ($1, $2, $3, $4, {lease_now}, {lease_now} + $5)
-             on conflict (id) do update
-             set expires_at = excluded.expires_at, subscriptions = excluded.subscriptions
-             where not node.gone returning id",
-        );
+        // Only a new id may make a row: a missing one was cleaned up, or lost in a failover.
+        let write = match self.state.borrow().valid_until {
+            None => {
+                "insert into @nodes as node (id, role, service, subscriptions, started_at, expires_at)
+                 values ($1, $2, $3, $4, {lease_now}, {lease_now} + $5)
+                 on conflict (id) do update
+                 set expires_at = excluded.expires_at, subscriptions = excluded.subscriptions
+                 where not node.gone returning id"
+            }
+            Some(_) => {
+                "update @nodes set expires_at = {lease_now} + $5, subscriptions = $4
+                 where id = $1 and not gone returning id"
+            }
+        };
+        let write = self.database.sql("renew this node's lease", write);
         let write = write.bind(node).bind(self.role.as_str()).bind(&*self.service);
         let write = write.bind(serde_json::to_string(&subscriptions).unwrap_or_default());
         Ok(session.execute(write.bind(micros(self.length))).await? > 0)
