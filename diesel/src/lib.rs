@@ -35,7 +35,10 @@ pub mod internal {
     pub use crate::driver::RawConnection;
     pub use crate::error::kind_of;
     pub use crate::lease::{Lease, LeaseState, Load, Node, Role};
-    pub use crate::retention::{Expiry, spawn_cleaner};
+    /// Deletes finished rows.
+    pub mod retention {
+        pub use crate::retention::{Cleaner, history};
+    }
     pub use crate::samples::{Backlogs, Sample, Size, spawn_sampler};
     pub use crate::session::Session;
     pub use crate::sql::{FromRow, Row, Rows, Statement, Value, decode};

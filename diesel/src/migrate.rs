@@ -8,8 +8,14 @@ use crate::{Database, Dialect};
 
 /// Each version's script for PostgreSQL and for SQLite. A released script is never changed.
 const MIGRATIONS: [(&str, &str); 2] = [
-    (include_str!("../migrations/postgres/0001.sql"), include_str!("../migrations/sqlite/0001.sql")),
-    (include_str!("../migrations/postgres/0002.sql"), include_str!("../migrations/sqlite/0002.sql")),
+    (
+        include_str!("../migrations/postgres/0001.sql"),
+        include_str!("../migrations/sqlite/0001.sql"),
+    ),
+    (
+        include_str!("../migrations/postgres/0002.sql"),
+        include_str!("../migrations/sqlite/0002.sql"),
+    ),
 ];
 
 /// How long a node waits for the migrations of others, and for the tables that it must alter.

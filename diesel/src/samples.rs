@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ferrybox_core::Error;
 use ferrybox_core::internal::{Activity, Backlog, LoopHandle, Stage, Wiring};
+use ferrybox_core::{Error, ErrorKind};
 use serde::{Deserialize, Serialize};
 
 use crate::Database;
@@ -107,7 +107,12 @@ async fn sample(database: Database, wiring: Wiring, handle: LoopHandle) -> Resul
     while !handle.is_stopping() {
         if measured.is_none_or(|measured| measured.elapsed() >= interval.max(rest)) {
             let started = Instant::now();
-            (backlogs, measured) = (Backlogs::measure(&database).await?, Some(Instant::now()));
+            backlogs = match Backlogs::measure(&database).await {
+                // A statement time-out leaves the figures stale, and the service at work.
+                Err(error) if error.kind() == ErrorKind::Contention => backlogs,
+                found => found?,
+            };
+            measured = Some(Instant::now());
             // It steps over every deleted row that has not been vacuumed yet, which can take long.
             rest = (100 * started.elapsed()).min(LONGEST_REST);
             let Backlogs { pending, waiting, unrouted, dead } = backlogs;
@@ -145,7 +150,7 @@ async fn sample(database: Database, wiring: Wiring, handle: LoopHandle) -> Resul
                 )
                 .await
             {
-                Err(error) if error.kind() != ferrybox_core::ErrorKind::Contention => {
+                Err(error) if error.kind() != ErrorKind::Contention => {
                     return Err(error);
                 }
                 _ => {}

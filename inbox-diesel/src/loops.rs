@@ -7,9 +7,8 @@ use std::time::Duration;
 use ferrybox_core::Error;
 use ferrybox_core::internal::{LoopHandle, Stage, Wiring};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{
-    Expiry, Lease, Node, Role, spawn_cleaner, spawn_sampler, subscriptions, wait_of,
-};
+use ferrybox_diesel::internal::retention::Cleaner;
+use ferrybox_diesel::internal::{Lease, Node, Role, spawn_sampler, subscriptions, wait_of};
 
 use crate::session::{CLAIMABLE, Running};
 
@@ -35,9 +34,7 @@ pub(crate) fn start(database: &Database, wiring: &Wiring) -> Arc<Running> {
     supervisor.spawn("inbox/poll".to_owned(), Stage::Consumers, move |handle| {
         poll(polled.clone(), wired.clone(), handle)
     });
-    let processed =
-        Expiry { table: "processed", time: "not dead and at", keep: settings.retention.processed };
-    spawn_cleaner(wiring, "inbox/cleaner".to_owned(), database, vec![processed]);
+    Cleaner::of_inbox(database, wiring).spawn(wiring, "inbox/cleaner".to_owned());
     spawn_sampler(wiring, "inbox/sampler".to_owned(), database);
     inbox
 }

@@ -5,7 +5,8 @@ use ferrybox_core::internal::{OutboxStore, Publisher, TypeMap, Wiring};
 use ferrybox_core::{
     BatchReport, BoxError, Error, EventBus, EventId, IntoMessage, Message, Settings, Transport,
 };
-use ferrybox_diesel::internal::{Expiry, Operation, outbox, spawn_cleaner, spawn_sampler};
+use ferrybox_diesel::internal::retention::Cleaner;
+use ferrybox_diesel::internal::{Operation, outbox, spawn_sampler};
 use ferrybox_diesel::{Connection, Database};
 use tokio::sync::Notify;
 
@@ -102,10 +103,7 @@ impl Outbox {
     ) -> Result<BatchReport, Error> {
         settings.check()?;
         let report = relay::run_once(self, Arc::new(transport), settings).await?;
-        let batch = settings.retention.batch;
-        for expiry in expiries(settings) {
-            while expiry.delete_batch(&self.database, batch).await? >= batch {}
-        }
+        Cleaner::of_outbox(&self.database, self.publisher.source(), settings).clean(None).await?;
         Ok(report)
     }
 
@@ -133,18 +131,6 @@ impl Outbox {
     }
 }
 
-fn expiries(settings: &Settings) -> Vec<Expiry> {
-    let kept = &settings.retention;
-    let sent =
-        |time, keep: Option<_>| Expiry { table: "sent", time, keep: keep.unwrap_or_default() };
-    vec![
-        sent("kind = 0 and at", kept.sent),
-        sent("kind = 1 and at", kept.sent_delayed),
-        sent("kind = 2 and at", kept.sent_recurring),
-        Expiry { table: "unrouted", time: "at", keep: kept.unrouted },
-    ]
-}
-
 impl OutboxStore for Outbox {
     fn database_id(&self) -> usize {
         self.database.id()
@@ -165,7 +151,8 @@ impl OutboxStore for Outbox {
         };
         relay::spawn(self, wiring, name("relay"));
         scheduler::spawn(self, wiring, name("scheduler"), position == 0);
-        spawn_cleaner(wiring, name("cleaner"), &self.database, expiries(&wiring.settings));
+        Cleaner::of_outbox(&self.database, &wiring.service, &wiring.settings)
+            .spawn(wiring, name("cleaner"));
         if wiring.inbox_database != Some(self.database.id()) {
             spawn_sampler(wiring, name("sampler"), &self.database);
         }
