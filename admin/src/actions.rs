@@ -206,7 +206,7 @@ impl Batch<'_> {
             (State::Pending, Action::RetryNow) => self.run(END_HOLDS).await,
             (State::Pending, Action::Discard) => {
                 self.run(END_HOLDS).await?;
-                self.run("delete from @outbox where seq {in $1} returning 1").await
+                self.run("delete from @outbox where seq {in $1} and id {in $2} returning 1").await
             }
             (State::Scheduled, Action::RetryNow) => {
                 self.run("update @delayed set due_at = {now} where id {in $2} and due_at > {now} returning 1").await

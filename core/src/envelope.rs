@@ -28,6 +28,8 @@ pub struct Metadata {
     pub causation_id: Option<String>,
     /// The user's headers and the attributes in [`attribute`].
     pub attributes: BTreeMap<String, String>,
+    /// Which life of its outbox a relay sends it from. It is neither stored nor sent.
+    pub outbox_life: i64,
     /// The first reserved name that the user gave as a header. Publishing reports it.
     pub(crate) reserved_header: Option<String>,
 }
@@ -50,6 +52,7 @@ impl Metadata {
             correlation_id,
             causation_id: None,
             attributes: BTreeMap::new(),
+            outbox_life: 0,
             reserved_header: None,
         }
     }

@@ -17,14 +17,20 @@ pub fn by_destination(
 }
 
 /// The id to give a broker that drops repeats. It is the same when a send is repeated, but not for
-/// a replay, another destination, another due time or another requester.
+/// another event with the same id, a replay, another destination, due time or requester.
+///
+/// It also differs after a failover of the outbox's database, which may have lost the effects of
+/// the first send.
 pub fn dedup_id(message: &Message) -> EventId {
     let variants = [attribute::REPLAY, attribute::DESTINATION, attribute::REPLY_TO, attribute::DUE];
-    let parts: Vec<_> = variants.iter().filter_map(|name| message.attribute(name)).collect();
-    match parts.is_empty() {
-        true => message.id(),
-        false => EventId::derive(&message.id().to_string(), &parts.join(" ")),
+    let tenant = message.tenant().map(|tenant| tenant.as_str());
+    let mut name = message.metadata().outbox_life.to_be_bytes().to_vec();
+    let parts = [Some(message.event_type()), Some(message.source()), tenant];
+    for part in parts.into_iter().chain(variants.map(|name| message.attribute(name))) {
+        name.extend(part.unwrap_or_default().as_bytes());
+        name.push(0);
     }
+    uuid::Uuid::new_v5(&message.id().as_uuid(), &name).into()
 }
 
 /// Which of `shards` shards carries `message`: 32-bit FNV-1a of its key, or of its id's 16 bytes

@@ -12,6 +12,7 @@ use tokio::time::Sleep;
 use tracing::Span;
 
 use super::Relay;
+use super::life::Life;
 use super::window::Row;
 
 /// One call of the transport. It yields exactly one outcome for each row, whatever the transport does.
@@ -26,8 +27,11 @@ pub(super) struct Flight {
 }
 
 impl Flight {
-    pub(super) fn send(relay: &Relay, rows: Vec<Row>) -> Self {
+    pub(super) fn send(relay: &Relay, life: Life, mut rows: Vec<Row>) -> Self {
         let capabilities = relay.transport.capabilities();
+        if !capabilities.in_process {
+            rows.iter_mut().for_each(|row| row.message.metadata_mut().outbox_life = life.0);
+        }
         let messages = rows.iter().map(|row| row.message.clone()).collect();
         let with_span = |row: Row| {
             let span = send_span(&row.message, capabilities.system);

@@ -10,6 +10,7 @@ use ferrybox_diesel::internal::{Rows, Session, micros, wait_of};
 use uuid::Uuid;
 
 use super::Relay;
+use super::life::{self, Life, life_sql};
 use super::removal::{Shelf, shelve};
 use super::window::Row;
 
@@ -26,8 +27,8 @@ pub(super) struct Failure {
 /// The state of a relay's holds after some upkeep.
 #[derive(Default)]
 pub(super) struct Upkeep {
-    /// Whether rows that scans have skipped may go now.
-    pub(super) released: bool,
+    /// The key and the row of each hold that has ended.
+    pub(super) released: Vec<(Option<String>, i64)>,
     /// When the next active hold is due.
     pub(super) next_due: Option<Duration>,
     /// Whether any hold is left, active or not.
@@ -40,6 +41,7 @@ pub(super) struct Upkeep {
 pub(super) async fn upkeep(
     relay: &Relay,
     node: Uuid,
+    life: Life,
     failures: &[Failure],
     releases: bool,
 ) -> Result<Upkeep, Error> {
@@ -51,14 +53,21 @@ pub(super) async fn upkeep(
         "select lane from @lanes where owner = $1 order by lane {for_share}",
     );
     let lanes: Vec<i64> = transaction.query(fence.bind(node)).await?;
+    let present = database.sql("look at the outbox", format!("select {}", life_sql(database)));
+    if transaction.query::<i64>(present).await? != [life.0] {
+        return Err(life::has_ended());
+    }
     let sql =
         |template: &'static str| database.sql("update the held rows", template).bind(lanes.clone());
 
     let (retries, spent) = store(relay, &mut transaction, &lanes, failures).await?;
-    let any_died = !spent.is_empty();
-    let dead = shelve(database, &mut transaction, &spent).await?.dead;
-    let release = "update @holds set active = false where active and due_at <= {now} and lane {in $1} returning 1";
-    let released = releases && transaction.execute(sql(release)).await? > 0;
+    let dead = shelve(database, &mut transaction, life, &spent).await?.dead;
+    let line = |(row, _): &(Row, Shelf)| (row.message.key().map(str::to_owned), row.seq);
+    let mut released: Vec<_> = spent.iter().map(line).collect();
+    let release = "update @holds set active = false where active and due_at <= {now} and lane {in $1} returning key, seq";
+    if releases {
+        released.extend(transaction.query::<(Option<String>, i64)>(sql(release)).await?);
+    }
     let tidy = "delete from @holds as h where not active and lane {in $1}
         and (select 1 from @outbox where seq = h.seq) is null";
     transaction.execute(sql(tidy)).await?;
@@ -70,7 +79,7 @@ pub(super) async fn upkeep(
     for (failure, attempts, wait) in retries.into_iter().filter(|(failure, ..)| failure.refused) {
         relay.observer.retry("", &failure.row.message, attempts, wait, &failure.reason);
     }
-    Ok(Upkeep { released: released || any_died, next_due: next_due.map(wait_of), any, dead })
+    Ok(Upkeep { released, next_due: next_due.map(wait_of), any, dead })
 }
 
 type Retry<'f> = (&'f Failure, u32, Duration);

@@ -6,11 +6,15 @@
 mod flights;
 mod handover;
 mod holds;
+mod horizon;
 mod lanes;
-mod mark;
+mod life;
+mod marks;
 mod pump;
+mod read;
 mod removal;
 mod scanner;
+mod stride;
 mod waker;
 mod window;
 
@@ -21,7 +25,7 @@ use std::time::{Duration, Instant};
 use ferrybox_core::internal::{LoopHandle, Observer, Stage, Supervisor, Wiring};
 use ferrybox_core::{BatchReport, Error, ErrorKind, Settings, Transport};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{Lease, Role};
+use ferrybox_diesel::internal::{Lease, Role, retention};
 use futures_util::future::join_all;
 use lanes::Lanes;
 use pump::Pump;
@@ -48,6 +52,8 @@ struct Relay {
     published: Arc<Notify>,
     /// Whether the latest removal failed. It outlives a restart, so that health stays down.
     cannot_remove: AtomicBool,
+    /// For each kind of message, whether any service wants its history.
+    keeps_history: parking_lot::Mutex<[bool; 3]>,
 }
 
 pub(crate) fn spawn(outbox: &Outbox, wiring: &Wiring, name: String) {
@@ -67,6 +73,7 @@ pub(crate) fn spawn(outbox: &Outbox, wiring: &Wiring, name: String) {
         observer: wiring.observer.clone(),
         published: outbox.published.clone(),
         cannot_remove: AtomicBool::default(),
+        keeps_history: Default::default(),
     });
     let wired = wiring.clone();
     wiring
@@ -91,6 +98,7 @@ pub(crate) async fn run_once(
         observer,
         published: outbox.published.clone(),
         cannot_remove: AtomicBool::default(),
+        keeps_history: Default::default(),
     });
     relay.database.check_schema().await?;
     while crate::scheduler::step(&relay.database, relay.observer.metrics()).await?.is_zero() {}
@@ -104,7 +112,7 @@ pub(crate) async fn run_once(
             .wait_for(|state| state.nodes.iter().all(|node| node.gone || node.remaining >= 0))
             .await;
         let lanes = Lanes::take_free(&relay).await?;
-        Pump::new(relay.clone(), &lanes, handle).run_once().await
+        Pump::new(relay.clone(), &lanes, handle).await?.run_once().await
     };
     let report = tokio::select! {
         biased;
@@ -147,6 +155,10 @@ impl Relay {
         if self.transport.capabilities().in_process {
             handover::register(self, wiring).await?;
         }
+        // The other relays look for this when they give up lanes to this one.
+        retention::Cleaner::of_outbox(&self.database, &wiring.service, &self.settings)
+            .state()
+            .await?;
         self.lease.renew().await.map(drop)
     }
 
@@ -164,9 +176,16 @@ impl Relay {
                 until.await?;
             } else {
                 let waker = Waker::new(self, lanes.owned.clone()).await;
-                Pump::new(self.clone(), &lanes, handle.clone()).run(waker, until).await?;
+                Pump::new(self.clone(), &lanes, handle.clone()).await?.run(waker, until).await?;
             }
         }
+        Ok(())
+    }
+
+    async fn read_history(&self) -> Result<(), Error> {
+        let kept = past_contention(|| retention::history(&self.database, &self.settings.retention))
+            .await?;
+        *self.keeps_history.lock() = kept;
         Ok(())
     }
 

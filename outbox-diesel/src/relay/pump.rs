@@ -18,7 +18,8 @@ use uuid::Uuid;
 use super::flights::Flight;
 use super::holds::Failure;
 use super::lanes::Lanes;
-use super::removal::{Removal, Shelf};
+use super::life::Life;
+use super::removal::{Removal, Removed, Shelf};
 use super::scanner::{Request, Scan, Scanner};
 use super::waker::Waker;
 use super::window::{Row, Window};
@@ -33,6 +34,9 @@ pub(super) struct Pump {
     relay: Arc<Relay>,
     handle: LoopHandle,
     node: Uuid,
+    life: Life,
+    /// Whether a removal since the last scan did not find all its rows.
+    missed_rows: bool,
     renewals: watch::Receiver<LeaseState>,
     window: Window,
     /// `None` while it scans.
@@ -42,7 +46,7 @@ pub(super) struct Pump {
     flights: SelectAll<Flight>,
     failures: Vec<Failure>,
     finished: Removal,
-    removals: JoinSet<(Removal, Result<BatchReport, Error>)>,
+    removals: JoinSet<(Removal, Result<Removed, Error>)>,
     next_removal: Instant,
     /// Whether the latest word from the broker was that it could not confirm.
     troubled: bool,
@@ -51,10 +55,16 @@ pub(super) struct Pump {
 }
 
 impl Pump {
-    pub(super) fn new(relay: Arc<Relay>, lanes: &Lanes, handle: LoopHandle) -> Self {
-        let scanner = Scanner::new(relay.clone(), lanes);
-        Self {
+    pub(super) async fn new(
+        relay: Arc<Relay>,
+        lanes: &Lanes,
+        handle: LoopHandle,
+    ) -> Result<Self, Error> {
+        let scanner = Scanner::new(relay.clone(), lanes).await?;
+        Ok(Self {
             handle,
+            life: scanner.life,
+            missed_rows: false,
             node: lanes.node(),
             renewals: relay.lease.watch(),
             window: Window::new(relay.transport.capabilities().in_process),
@@ -70,7 +80,7 @@ impl Pump {
             exhausted: false,
             total: BatchReport::default(),
             relay,
-        }
+        })
     }
 
     /// Runs until `until` completes, then lets the sends in flight finish.
@@ -152,7 +162,9 @@ impl Pump {
             Some(removed) = self.removals.join_next() => {
                 let (removal, report) = removed.map_err(panicked)?;
                 self.relay.cannot_remove.store(report.is_err(), Relaxed);
-                self.on_removed(&removal, report?);
+                let Removed { report, found_all } = report?;
+                self.missed_rows |= !found_all;
+                self.on_removed(&removal, report);
             }
             () = tokio::time::sleep_until(self.next_removal), if removal_waits => {}
             _ = self.renewals.changed() => {}
@@ -178,7 +190,7 @@ impl Pump {
             }
         }
         if !sendable.is_empty() {
-            self.flights.push(Flight::send(&self.relay, sendable));
+            self.flights.push(Flight::send(&self.relay, self.life, sendable));
         }
     }
 
@@ -194,8 +206,11 @@ impl Pump {
             return false;
         }
         let Some(mut scanner) = self.scanner.take() else { return false };
-        let failures = std::mem::take(&mut self.failures);
-        failures.iter().for_each(|failure| self.window.abandon(&failure.row));
+        let abandon = |failure: Failure| {
+            let lowest = self.window.abandon(&failure.row);
+            (failure, lowest)
+        };
+        let failures = self.failures.drain(..).map(abandon).collect();
         let request = Request {
             tracked: self.window.tracked(),
             room: if may_read { settings.window.saturating_sub(self.window.len()) } else { 0 },
@@ -204,6 +219,7 @@ impl Pump {
                 .window
                 .long_lines(settings.window.div_ceil(32), settings.window_bytes / 32),
             failures,
+            missed_rows: std::mem::take(&mut self.missed_rows),
         };
         self.scans.spawn(async move {
             let scan = scanner.scan(request).await;
@@ -225,8 +241,9 @@ impl Pump {
         }
         self.next_removal = Instant::now() + REMOVAL_SPACING;
         let (removal, relay) = (std::mem::take(&mut self.finished), self.relay.clone());
+        let life = self.life;
         self.removals.spawn(async move {
-            let report = past_contention(|| removal.commit(&relay)).await;
+            let report = past_contention(|| removal.commit(&relay, life)).await;
             (removal, report)
         });
     }

@@ -1,27 +1,29 @@
 //! Reads the rows that a relay's window lacks.
 //!
-//! Every read starts at a mark, below which each row of these lanes is in the window, under a hold,
-//! or of a crowding key. Whatever ends one of those states moves the mark back first. Holds change
-//! only here, between reads, so that no read races with them.
+//! Holds and [`Marks`] change only here, between reads, so that no read races with them.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ferrybox_core::{Error, Message};
+use ferrybox_core::{Error, ErrorKind};
 use tokio::sync::Notify;
 use uuid::Uuid;
 
 use super::holds::{self, Failure};
+use super::horizon::Horizon;
 use super::lanes::Lanes;
-use super::mark::Horizon;
+use super::life::{self, Life};
+use super::marks::Marks;
+use super::read::{Found, Read, Which};
+use super::stride::Stride;
 use super::waker::Waker;
 use super::window::Row;
-use super::{Relay, handover, past_contention};
+use super::{CONTENTION_TIME, Relay, handover, past_contention};
 
-/// The marks start over after this many poll intervals, in case a restore or a failover has set
-/// the sequence back.
-const POLLS_BETWEEN_FULL_SCANS: u32 = 60;
+/// After this many poll intervals, one read looks for a row that was put below the mark by hand.
+const POLLS_BETWEEN_AUDITS: u32 = 60;
+/// That read steps over every removed row, and is given up if there are too many.
+const AUDIT_TIME: Duration = Duration::from_millis(250);
 const CROWDED_PAUSE: Duration = Duration::from_millis(10);
 const UPKEEP_SPACING: Duration = Duration::from_millis(50);
 
@@ -32,7 +34,10 @@ pub(super) struct Request {
     pub(super) room_bytes: usize,
     /// Keys with so many rows in the window that more would crowd others out.
     pub(super) crowding: Vec<String>,
-    pub(super) failures: Vec<Failure>,
+    /// Each with the lowest row that left the window along with it.
+    pub(super) failures: Vec<(Failure, i64)>,
+    /// Whether a removal did not find its rows, so that others may have their numbers.
+    pub(super) missed_rows: bool,
 }
 
 pub(super) struct Scan {
@@ -48,13 +53,13 @@ pub(super) struct Scanner {
     node: Uuid,
     /// `None` for every lane.
     lanes: Option<Vec<i64>>,
+    pub(super) life: Life,
     pub(super) waker: Option<Waker>,
     pub(super) interrupt: Arc<Notify>,
     horizon: Horizon,
-    mark: i64,
-    last_full_scan: Instant,
-    /// Crowding keys are read by themselves, each from a mark of its own.
-    crowding: HashMap<String, i64>,
+    marks: Marks,
+    stride: Stride,
+    audited: Instant,
     /// `None` when there is no hold.
     upkeep_at: Option<Instant>,
     /// Failures since a read last reached the end.
@@ -66,63 +71,58 @@ pub(super) struct Scanner {
 }
 
 impl Scanner {
-    pub(super) fn new(relay: Arc<Relay>, lanes: &Lanes) -> Self {
-        Self {
+    pub(super) async fn new(relay: Arc<Relay>, lanes: &Lanes) -> Result<Self, Error> {
+        let (life, top) = past_contention(|| Life::read(&relay.database)).await?;
+        let stride = Stride::default();
+        let horizon = Horizon::find(&relay.database, top, top > stride.end_from(0)).await?;
+        relay.read_history().await?;
+        Ok(Self {
             relay,
             node: lanes.node(),
             lanes: (!lanes.is_all).then(|| lanes.owned.clone()),
+            life,
             waker: None,
             interrupt: Arc::default(),
-            horizon: Horizon::default(),
-            mark: 0,
-            last_full_scan: Instant::now(),
-            crowding: HashMap::new(),
+            horizon,
+            marks: Marks::default(),
+            stride,
+            audited: Instant::now(),
             upkeep_at: Some(Instant::now()),
             recent_failures: 0,
             row_bytes: 0,
             last_read: None,
-        }
+        })
     }
 
     pub(super) async fn scan(&mut self, mut request: Request) -> Result<Scan, Error> {
         self.wait(&request).await?;
-        let dead = self.keep_holds(&request.failures).await?;
-        if self.last_full_scan.elapsed() > self.relay.settings.poll * POLLS_BETWEEN_FULL_SCANS {
-            (self.mark, self.last_full_scan) = (0, Instant::now());
-            self.crowding.values_mut().for_each(|mark| *mark = 0);
-            self.horizon = Horizon::default();
+        let dead = self.keep_holds(std::mem::take(&mut request.failures)).await?;
+        if request.missed_rows {
+            self.marks.rewind(0);
+        }
+        if self.audited.elapsed() > self.relay.settings.poll * POLLS_BETWEEN_AUDITS {
+            self.audit(&request).await?;
         }
         let horizon = self.horizon.advance(&self.relay.database).await?;
-        for key in &request.crowding {
-            self.crowding.entry(key.clone()).or_insert(self.mark);
-        }
 
-        let (mut rows, mut at_end) = self.read(None, horizon, &mut request).await?;
+        let mut rows = Vec::new();
+        let has_caught_up = self.catch_up(&mut request, &mut rows).await?;
+        let at_end = self.read_on(horizon, &mut request, &mut rows).await? && has_caught_up;
         if at_end {
             self.recent_failures = 0;
-        }
-        let thinned: Vec<_> =
-            self.crowding.keys().filter(|key| !request.crowding.contains(key)).cloned().collect();
-        for key in thinned {
-            let (more, is_last) = self.read(Some(&key), horizon, &mut request).await?;
-            rows.extend(more);
-            if is_last && let Some(mark) = self.crowding.remove(&key) {
-                self.mark = self.mark.min(mark);
-            }
-            at_end = false;
         }
         self.last_read = Some((at_end, !rows.is_empty()));
 
         if self.relay.transport.capabilities().in_process && !rows.is_empty() {
             rows = past_contention(|| handover::store(&self.relay, &rows)).await?.unwrap_or(rows);
         }
-        let exhausted = at_end && self.crowding.is_empty();
+        let exhausted = at_end && !self.marks.has_any_behind();
         Ok(Scan { rows, exhausted, has_holds: self.upkeep_at.is_some(), dead })
     }
 
     async fn wait(&mut self, request: &Request) -> Result<(), Error> {
         let Some(waker) = &mut self.waker else {
-            if self.last_read == Some((true, false)) && !self.crowding.is_empty() {
+            if self.last_read == Some((true, false)) && self.marks.has_any_behind() {
                 tokio::time::sleep(CROWDED_PAUSE).await;
             }
             return Ok(());
@@ -131,7 +131,7 @@ impl Scanner {
             waker.scanned(found_rows).await?;
             if at_end && request.failures.is_empty() {
                 let upkeep = self.upkeep_at.map(|at| at.saturating_duration_since(Instant::now()));
-                let crowded = (!self.crowding.is_empty()).then_some(CROWDED_PAUSE);
+                let crowded = self.marks.has_any_behind().then_some(CROWDED_PAUSE);
                 let limit = [upkeep, crowded]
                     .into_iter()
                     .flatten()
@@ -142,7 +142,11 @@ impl Scanner {
         waker.forget_notifications()
     }
 
-    async fn keep_holds(&mut self, failures: &[Failure]) -> Result<usize, Error> {
+    async fn keep_holds(&mut self, failures: Vec<(Failure, i64)>) -> Result<usize, Error> {
+        for (failure, lowest) in &failures {
+            failure.row.message.key().inspect(|key| self.marks.hold(key, *lowest));
+        }
+        let failures: Vec<_> = failures.into_iter().map(|(failure, _)| failure).collect();
         if failures.is_empty() && self.upkeep_at.is_none_or(|at| at > Instant::now()) {
             return Ok(0);
         }
@@ -153,17 +157,11 @@ impl Scanner {
         // Retries that could fill the window wait until the rows behind them have been read.
         self.recent_failures += failures.len();
         let releases = self.recent_failures <= self.relay.settings.relay.window / 8;
-        let upkeep =
-            past_contention(|| holds::upkeep(&self.relay, self.node, failures, releases)).await?;
-        for key in failures.iter().filter_map(|failure| failure.row.message.key()) {
-            self.crowding.remove(key);
-        }
-        if upkeep.released {
-            self.mark = 0;
-        }
-        if !failures.is_empty() {
-            self.horizon.refresh();
-        }
+        let upkeep = past_contention(|| {
+            holds::upkeep(&self.relay, self.node, self.life, &failures, releases)
+        })
+        .await?;
+        upkeep.released.into_iter().for_each(|(key, seq)| self.marks.release(key, seq));
         // An operator may make a hold due at any time.
         let wait = upkeep
             .next_due
@@ -175,70 +173,148 @@ impl Scanner {
         Ok(upkeep.dead.len())
     }
 
-    /// Reads one crowding key, or all other rows, and moves that read's mark. Also says whether it
-    /// reached the end.
-    async fn read(
+    /// Reads what is behind the main mark, and says whether nothing more of that can be read now.
+    async fn catch_up(
         &mut self,
-        key: Option<&str>,
+        request: &mut Request,
+        rows: &mut Vec<Row>,
+    ) -> Result<bool, Error> {
+        let keyless = self.marks.keyless();
+        if !keyless.is_empty()
+            && let Some(to) = self.read(&Which::Rows(keyless), 0, 0, request, rows).await?
+        {
+            self.marks.read_keyless(to);
+        }
+        if let Some((keys, mark)) = self.marks.catching_up(&request.crowding) {
+            let (which, main) = (Which::Keys(keys.clone()), self.marks.main());
+            if mark >= main {
+                self.marks.caught_up(&keys, main);
+            } else if let Some(to) = self.read(&which, mark, main, request, rows).await? {
+                self.marks.caught_up(&keys, to);
+            }
+        }
+        Ok(self.marks.keyless().is_empty() && self.marks.catching_up(&request.crowding).is_none())
+    }
+
+    /// Reads on from the main mark, and says whether that reached the end.
+    async fn read_on(
+        &mut self,
         horizon: i64,
         request: &mut Request,
-    ) -> Result<(Vec<Row>, bool), Error> {
-        let Relay { database, settings, .. } = &*self.relay;
-        let budget = request.room_bytes.min(settings.relay.window_bytes / 4);
-        let limit =
-            request.room.min(settings.relay.batch).min((budget / self.row_bytes.max(1)).max(1));
-        if limit == 0 || budget == 0 {
-            return Ok((Vec::new(), false));
+        rows: &mut Vec<Row>,
+    ) -> Result<bool, Error> {
+        let (which, mut found) = (Which::AllKeysBut(self.marks.behind()), Vec::new());
+        let Some(to) = self.read(&which, self.marks.main(), horizon, request, &mut found).await?
+        else {
+            return Ok(false);
+        };
+        // A crowding key falls behind only once more of it turns up. Most never need to catch up.
+        for row in found {
+            match row.message.key().filter(|key| request.crowding.iter().any(|one| one == key)) {
+                Some(key) => self.marks.leave_behind(key),
+                None => rows.push(row),
+            }
         }
-        let mark = key.and_then(|key| self.crowding.get(key)).copied().unwrap_or(self.mark);
-        let tracked: Vec<_> = request.tracked.iter().copied().filter(|seq| *seq > mark).collect();
-        let others: Vec<_> = self.crowding.keys().filter(|_| key.is_none()).cloned().collect();
-        // Each filter is written so that PostgreSQL expects most rows to pass, and walks the index.
-        let filters = [
-            (!tracked.is_empty(), " and not (seq + 0 {in $4})"),
-            (self.lanes.is_some(), " and ($5 >> lane) & 1 <> 0"),
-            (key.is_some(), " and case when key = $6 then 1 else 0 end <> 0"),
-            (!others.is_empty(), " and not coalesce(key {in $7}, false)"),
-            (
-                self.upkeep_at.is_some(),
-                " and coalesce((select 1 from @holds h where h.key = o.key and active limit 1),
-                      (select 1 from @holds h where h.seq = o.seq and active), 0) <> 1",
-            ),
-        ];
-        let filters: String =
-            filters.into_iter().filter(|(used, _)| *used).map(|(_, sql)| sql).collect();
-        // A payload beyond its share of the budget is left out, and the read ends before it.
-        let select = format!(
-            "select seq, lane, length(payload), id, time, type, source, key, tenant, correlation_id,
-                 causation_id, attributes, case when length(payload) <= $3 then payload else $8 end
-             from @outbox o where seq > $1{filters} order by seq limit $2"
-        );
-        let share = if limit == 1 { usize::MAX } else { budget / limit };
-        let mask = self.lanes.iter().flatten().fold(0_i64, |mask, lane| mask | 1 << lane);
-        let select = database
-            .sql("read the outbox", select)
-            .bind(mark)
-            .bind(limit)
-            .bind(share)
-            .bind(tracked);
-        let select =
-            select.bind(mask).bind(key).bind(others).bind(ferrybox_core::bytes::Bytes::new());
-        let found: Vec<(i64, i64, usize, Message)> =
-            past_contention(|| database.query(select.clone())).await?;
+        self.marks.advance_main(to.min(horizon));
+        Ok(to == i64::MAX)
+    }
 
-        let whole = found.iter().take_while(|(_, _, size, _)| *size <= share).count();
-        let at_end = whole == found.len() && whole < limit;
-        self.row_bytes = found.iter().map(|(_, _, size, _)| *size).max().unwrap_or(self.row_bytes);
-        let row = |(seq, lane, _, message)| Row { seq, lane, message, stored_elsewhere: false };
-        let rows: Vec<_> = found.into_iter().take(whole).map(row).collect();
-        let last = rows.last().map_or(mark, |row| row.seq);
-        self.horizon.saw(last);
-        let moved = mark.max(if at_end { horizon } else { horizon.min(last) });
-        *key.and_then(|key| self.crowding.get_mut(key)).unwrap_or(&mut self.mark) = moved;
+    /// Adds the rows above `after` to `rows`, going by strides as far as `settled`. Says up to which
+    /// number it has them all, or `None` if the marks must stay as they are.
+    async fn read(
+        &mut self,
+        which: &Which,
+        after: i64,
+        settled: i64,
+        request: &mut Request,
+        rows: &mut Vec<Row>,
+    ) -> Result<Option<i64>, Error> {
+        let settings = &self.relay.settings.relay;
+        let budget = request.room_bytes.min(settings.window_bytes / 4);
+        let limit = request.room.min(settings.batch).min((budget / self.row_bytes.max(1)).max(1));
+        if limit == 0 || budget == 0 {
+            return Ok(None);
+        }
+        let first_try = Instant::now();
+        let (found, up_to) = loop {
+            let (started, stride_end) = (Instant::now(), self.stride.end_from(after));
+            let up_to = match which {
+                _ if stride_end < settled => stride_end,
+                Which::Keys(_) => settled,
+                Which::AllKeysBut(_) | Which::Rows(_) => i64::MAX,
+            };
+            match self.query(which, (after, up_to), limit, budget, &request.tracked).await {
+                Ok(found) => {
+                    if found.is_complete && up_to == stride_end {
+                        self.stride.covered_in(started.elapsed());
+                    }
+                    break (found, up_to);
+                }
+                Err(error)
+                    if error.kind() == ErrorKind::Contention
+                        && first_try.elapsed() < CONTENTION_TIME =>
+                {
+                    self.stride.timed_out();
+                    tokio::time::sleep(CROWDED_PAUSE).await;
+                }
+                Err(error) => return Err(error),
+            }
+        };
+        if !self.still_holds(&found)? {
+            return Ok(None);
+        }
+        self.row_bytes = found.largest_payload.unwrap_or(self.row_bytes);
+        let last = found.rows.last().map_or(after, |row| row.seq);
+        request.room -= found.rows.len();
+        for row in found.rows {
+            request.room_bytes = request.room_bytes.saturating_sub(row.message.payload().len());
+            request.tracked.push(row.seq);
+            rows.push(row);
+        }
+        Ok(Some(if found.is_complete { up_to } else { last }))
+    }
 
-        request.room -= rows.len();
-        let bytes: usize = rows.iter().map(|row| row.message.payload().len()).sum();
-        request.room_bytes = request.room_bytes.saturating_sub(bytes);
-        Ok((rows, at_end))
+    async fn query(
+        &mut self,
+        which: &Which,
+        (after, up_to): (i64, i64),
+        limit: usize,
+        budget: usize,
+        tracked: &[i64],
+    ) -> Result<Found, Error> {
+        let read = Read {
+            which,
+            after,
+            up_to,
+            limit,
+            largest_payload: if limit == 1 { usize::MAX } else { budget / limit },
+            lanes: self.lanes.as_deref(),
+            tracked,
+            has_holds: self.upkeep_at.is_some(),
+            lingering: self.horizon.lingering(),
+        };
+        read.run(&self.relay.database).await
+    }
+
+    /// Whether the marks that a read started from were right. If not, its rows could overtake others.
+    fn still_holds(&mut self, found: &Found) -> Result<bool, Error> {
+        if found.life != self.life || found.top < self.horizon.top() {
+            return Err(life::has_ended());
+        }
+        self.horizon.saw_top(found.top);
+        Ok(self.horizon.ended(&found.ended).map(|floor| self.marks.rewind(floor)).is_none())
+    }
+
+    async fn audit(&mut self, request: &Request) -> Result<(), Error> {
+        self.audited = Instant::now();
+        self.relay.read_history().await?;
+        let which = Which::AllKeysBut(self.marks.behind());
+        let below = self.query(&which, (0, self.marks.main()), 1, 0, &request.tracked);
+        if let Ok(Ok(found)) = tokio::time::timeout(AUDIT_TIME, below).await
+            && let Some(row) = found.rows.first()
+        {
+            self.marks.rewind(row.seq - 1);
+        }
+        Ok(())
     }
 }

@@ -104,14 +104,15 @@ impl Window {
         row.message.key().is_none_or(|key| self.busy.insert(key.to_owned()))
     }
 
-    /// Forgets a failed row and those behind it. They stay in the outbox, under a hold.
-    pub(super) fn abandon(&mut self, failed: &Row) {
+    /// Forgets a failed row and those behind it. They stay in the outbox, under a hold. Returns the
+    /// lowest of them, which may be one that committed late.
+    pub(super) fn abandon(&mut self, failed: &Row) -> i64 {
         let behind = failed.message.key().and_then(|key| {
             self.busy.remove(key);
             self.lines.remove(key)
         });
-        behind.into_iter().flatten().for_each(|row| self.forget(row.seq));
-        self.forget(failed.seq);
+        let seqs = behind.iter().flatten().map(|row| row.seq).chain([failed.seq]);
+        seqs.inspect(|seq| self.forget(*seq)).fold(failed.seq, i64::min)
     }
 
     pub(super) fn forget(&mut self, seq: i64) {
