@@ -37,7 +37,14 @@ impl Listener {
             database.sql("test the notifications", "select pg_notify('{channel}', $1) is null");
         database.query::<()>(echo.bind(&*token)).await?;
         match tokio::time::timeout(ECHO_TIME, listener.hear(|payload| payload == token)).await {
-            Ok(heard) => heard.map(|()| Some(listener)),
+            Ok(heard) => {
+                heard?;
+                // It is idle by design. The setting is new in PostgreSQL 14.
+                let stay = "select set_config(name, '0', false) from pg_settings
+                    where name = 'idle_session_timeout'";
+                listener.session.batch("keep listening", stay).await?;
+                Ok(Some(listener))
+            }
             Err(_) => {
                 tracing::info!("notifications do not arrive, as behind PgBouncer; polling instead");
                 Ok(None)

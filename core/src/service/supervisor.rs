@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -12,6 +13,12 @@ use tokio_util::task::TaskTracker;
 
 use super::{Backoff, LoopHealth, LoopState, Observer, describe_panic};
 use crate::{Error, ErrorKind};
+
+/// How long a loop gets to mend a lone fault, such as an idle connection that was closed, before
+/// health shows it.
+const GRACE: Duration = Duration::from_secs(1);
+/// A fault this soon after another is not a lone one.
+const RECENT: Duration = Duration::from_secs(10);
 
 /// When a loop stops. Each stage drains while the later ones still run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -120,6 +127,7 @@ impl Supervisor {
             index,
             stage,
             is_up: Arc::default(),
+            last_fault: Arc::default(),
         }
     }
 
@@ -167,6 +175,7 @@ pub struct LoopHandle {
     index: usize,
     stage: Stage,
     is_up: Arc<AtomicBool>,
+    last_fault: Arc<Mutex<Option<Instant>>>,
 }
 
 impl LoopHandle {
@@ -179,6 +188,24 @@ impl LoopHandle {
 
     /// Says that the loop met a passing fault. Once it has been down for too long, that is fatal.
     pub fn down(&self, error: &Error) {
+        let before = self.last_fault.lock().replace(Instant::now());
+        let was_up = self.is_up.swap(false, Ordering::Relaxed);
+        if !was_up || before.is_some_and(|before| before.elapsed() < RECENT) {
+            return self.show_down(error);
+        }
+        tracing::info!(name = &*self.name, %error, "loop met a fault");
+        let (handle, error) = (self.clone(), error.clone());
+        tokio::spawn(async move {
+            handle.sleep(GRACE).await;
+            let state = handle.supervisor.0.health.borrow()[handle.index].state;
+            let is_mended = handle.is_up.load(Ordering::Relaxed);
+            if state == LoopState::Running && !is_mended && !handle.is_stopping() {
+                handle.show_down(&error);
+            }
+        });
+    }
+
+    fn show_down(&self, error: &Error) {
         self.set(LoopState::Down, Some(error.to_string()));
         let since = self.supervisor.0.health.borrow()[self.index].since;
         let down_for = Timestamp::now().duration_since(since).unsigned_abs();
