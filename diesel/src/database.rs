@@ -10,6 +10,7 @@ use crate::dialect::{DEFAULT_NAMESPACE, Vocabulary};
 use crate::driver::pools::{self, Checkout, Driver, OwnPool, Source};
 use crate::driver::{Connect, RawConnection};
 use crate::session::Session;
+use crate::shares::Shares;
 use crate::sql::{FromRow, Statement};
 use crate::{Dialect, Pool};
 
@@ -18,6 +19,9 @@ use crate::{Dialect, Pool};
 const BEGIN_ON_POSTGRES: &str = "begin isolation level read committed; \
     set local enable_seqscan = off; set local jit = off; set local lock_timeout = '5s'; \
     set local idle_in_transaction_session_timeout = '10s'";
+
+/// Room in our own pool for subscriptions that take their one connection beyond the limit.
+const MOST_EXTRA_CONNECTIONS: usize = 1024;
 
 /// The database that holds ferrybox's tables. Clones share their connections.
 ///
@@ -33,6 +37,8 @@ struct Inner {
     connect: Connect,
     file: Option<std::path::PathBuf>,
     handlers: Arc<dyn Source>,
+    has_users_pool: bool,
+    shares: Arc<Shares>,
     background: OwnPool,
     leases: OwnPool,
     /// Queues this process's SQLite writers fairly, which SQLite's own busy handler does not.
@@ -55,8 +61,8 @@ impl DatabaseBuilder {
         self
     }
 
-    /// Sets the size of the handlers' pool, when it is built from a PostgreSQL URL. The default
-    /// is 16.
+    /// Sets how many connections handlers share, when it is built from a PostgreSQL URL. The default
+    /// is 16. A subscription that has none opens one beyond that, rather than wait for others.
     pub fn handler_connections(mut self, connections: usize) -> Self {
         self.handler_connections = connections.max(1);
         self
@@ -102,6 +108,9 @@ impl DatabaseBuilder {
     }
 
     /// Runs handlers on a pool that you already have, and opens other connections with its settings.
+    ///
+    /// Handlers share two thirds of it. Only a subscription that has no connection takes one of the
+    /// rest.
     pub fn pool(self, pool: impl Pool) -> Result<Database, Error> {
         self.build(pool.into_driver())
     }
@@ -109,14 +118,18 @@ impl DatabaseBuilder {
     fn build(self, driver: Driver) -> Result<Database, Error> {
         let Driver { dialect, connection_type, connect, handlers, file } = driver;
         let one_writer = dialect == Dialect::Sqlite;
-        let handlers = match handlers {
-            Some(pool) => pool,
-            None => Arc::new(OwnPool::new(
-                &connect,
-                if one_writer { 1 } else { self.handler_connections },
-            )?),
+        let has_users_pool = handlers.is_some();
+        let (shared, handlers): (_, Arc<dyn Source>) = match handlers {
+            Some(pool) => (pool.size() - pool.size().div_ceil(3), pool),
+            None if one_writer => (1, Arc::new(OwnPool::new(&connect, 1)?)),
+            None => {
+                let size = self.handler_connections + MOST_EXTRA_CONNECTIONS;
+                (self.handler_connections, Arc::new(OwnPool::new(&connect, size)?))
+            }
         };
         Ok(Database(Arc::new(Inner {
+            has_users_pool,
+            shares: Shares::new(shared),
             vocabulary: Arc::new(Vocabulary::new(dialect, &self.namespace)?),
             connection_type,
             file,
@@ -228,10 +241,18 @@ impl Database {
     }
 
     /// A connection for a handler's transaction.
-    pub async fn handler_session(&self) -> Result<Session, Error> {
+    pub async fn handler_session(&self, subscription: &str) -> Result<Session, Error> {
+        let share = self.0.shares.take(subscription).await;
         // The connection comes first, so that only one handler at a time waits ahead of a lease.
         let checkout = self.0.handlers.checkout().await?;
-        Ok(Session::new(checkout, self.write_turn(true).await))
+        let mut session = Session::new(checkout, self.write_turn(true).await);
+        session.share = share;
+        Ok(session)
+    }
+
+    /// Whether handlers' connections are the user's, with whatever their pool has set on them.
+    pub fn has_users_pool(&self) -> bool {
+        self.0.has_users_pool
     }
 
     /// The connection that is kept for leases.

@@ -16,6 +16,7 @@ mod migrate;
 mod retention;
 mod samples;
 mod session;
+mod shares;
 mod sql;
 mod tables;
 

@@ -7,6 +7,7 @@ use tokio::sync::OwnedMutexGuard;
 use crate::driver::RawConnection;
 use crate::driver::pools::Checkout;
 use crate::error::failed;
+use crate::shares::Share;
 use crate::sql::{FromRow, Row, Statement, decode};
 
 /// How long one of our own statements may take before its connection is given up as stalled.
@@ -23,12 +24,13 @@ pub struct Session {
     deadline: Duration,
     /// SQLite's turn to write.
     _turn: Option<OwnedMutexGuard<()>>,
+    pub(crate) share: Option<Share>,
 }
 
 impl Session {
     pub(crate) fn new(checkout: Box<dyn Checkout>, turn: Option<OwnedMutexGuard<()>>) -> Self {
         let (checkout, deadline) = (Some(checkout), STATEMENT_DEADLINE);
-        Self { checkout, in_transaction: false, reusable: true, deadline, _turn: turn }
+        Self { checkout, in_transaction: false, reusable: true, deadline, _turn: turn, share: None }
     }
 
     /// Sets how long each statement may take.

@@ -52,7 +52,7 @@ impl HandlerTransaction {
                 )
             }
         };
-        let mut session = database.handler_session().await?;
+        let mut session = database.handler_session(&recorder.subscription).await?;
         let inserted: Vec<EventId> =
             session.begin_with(begin, admit(&recorder, items, stored)).await?;
         let stored = items.first().filter(|_| stored).cloned();

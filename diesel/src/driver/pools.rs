@@ -16,6 +16,9 @@ pub(crate) const CONNECTING: &str = "connect to the database";
 #[async_trait]
 pub(crate) trait Source: Send + Sync {
     async fn checkout(&self) -> Result<Box<dyn Checkout>, Error>;
+
+    /// The most that it opens.
+    fn size(&self) -> usize;
 }
 
 /// A lent connection. Dropping it gives it back.
@@ -59,6 +62,10 @@ impl OwnPool {
 
 #[async_trait]
 impl Source for OwnPool {
+    fn size(&self) -> usize {
+        self.0.status().max_size
+    }
+
     async fn checkout(&self) -> Result<Box<dyn Checkout>, Error> {
         match self.0.get().await {
             Ok(object) => Ok(Box::new(object)),
@@ -166,6 +173,10 @@ mod users {
         #[cfg(feature = "postgres")]
         #[async_trait]
         impl Source for Deadpool<diesel_async::AsyncPgConnection> {
+            fn size(&self) -> usize {
+                self.status().max_size
+            }
+
             async fn checkout(&self) -> Result<Box<dyn Checkout>, Error> {
                 match self.get().await {
                     Ok(object) => Ok(Box::new(object)),
@@ -202,6 +213,10 @@ mod users {
         #[cfg(feature = "postgres")]
         #[async_trait]
         impl Source for Bb8<diesel_async::AsyncPgConnection> {
+            fn size(&self) -> usize {
+                self.config().max_size as usize
+            }
+
             async fn checkout(&self) -> Result<Box<dyn Checkout>, Error> {
                 match self.get_owned().await {
                     Ok(connection) => Ok(Box::new(connection)),
