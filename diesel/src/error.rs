@@ -1,5 +1,17 @@
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
+use ferrybox_core::internal::causes;
 use ferrybox_core::{Error, ErrorKind};
+
+pub(crate) const SQLITE_LOCKED: [&str; 2] = ["database is locked", "database table is locked"];
+pub(crate) const SQLITE_FULL: &str = "database or disk is full";
+
+/// PostgreSQL's code for the error, or for one underneath it.
+pub fn sqlstate(error: &(dyn std::error::Error + 'static)) -> Option<String> {
+    causes(error).find_map(|cause| match cause.downcast_ref()? {
+        DieselError::DatabaseError(_, details) => Some(details.sqlstate()?.to_string()),
+        _ => None,
+    })
+}
 
 /// Whether a retry can help with a Diesel error, and why.
 pub fn kind_of(error: &DieselError) -> ErrorKind {
@@ -15,22 +27,30 @@ pub fn kind_of(error: &DieselError) -> ErrorKind {
         return kind_of_state(&state.to_string());
     }
     // SQLite has no SQLSTATE, and Diesel passes on little but the text.
-    let says = |text: &str| details.message().contains(text);
+    // A trigger's own text may hold any of these words, so only the start counts.
+    let says = |text: &str| details.message().starts_with(text);
     match kind {
         DatabaseErrorKind::ClosedConnection | DatabaseErrorKind::UnableToSendCommand => {
             ErrorKind::Unavailable
         }
         DatabaseErrorKind::SerializationFailure => ErrorKind::Contention,
-        DatabaseErrorKind::Unknown if says("is locked") => ErrorKind::Contention,
+        DatabaseErrorKind::Unknown if SQLITE_LOCKED.into_iter().any(says) => ErrorKind::Contention,
         DatabaseErrorKind::Unknown if says("no such table") || says("no such column") => {
             ErrorKind::Schema
         }
-        DatabaseErrorKind::Unknown if says("not a database") || says("malformed") => {
+        DatabaseErrorKind::Unknown
+            if says("file is not a database")
+                || says("database disk image")
+                || says("malformed database") =>
+        {
             ErrorKind::Setup
         }
-        DatabaseErrorKind::Unknown if says("readonly") => ErrorKind::Denied,
+        DatabaseErrorKind::Unknown if says("attempt to write a readonly") => ErrorKind::Denied,
         DatabaseErrorKind::Unknown
-            if says("disk") || says("unable to open") || says("locking protocol") =>
+            if says(SQLITE_FULL)
+                || says("disk I/O error")
+                || says("unable to open")
+                || says("locking protocol") =>
         {
             ErrorKind::Unavailable
         }

@@ -5,6 +5,7 @@
 // With no database feature there is nothing to connect to, and most of the crate is unreachable.
 #![cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(unused))]
 
+mod blame;
 mod clock;
 mod connection;
 mod database;
@@ -31,10 +32,11 @@ pub use {diesel, diesel_async};
 /// What the other ferrybox crates build on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::blame::blame_in;
     pub use crate::clock::{Clock, micros, wait_of};
     pub use crate::connection::Operation;
-    pub use crate::driver::RawConnection;
-    pub use crate::error::kind_of;
+    pub use crate::driver::{RawConnection, Watch};
+    pub use crate::error::{kind_of, sqlstate};
     pub use crate::lease::{Lease, LeaseState, Load, Node, Role};
     /// Deletes finished rows.
     pub mod retention {

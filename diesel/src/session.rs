@@ -13,14 +13,21 @@ use crate::sql::{FromRow, Row, Statement, decode};
 /// How long one of our own statements may take before its connection is given up as stalled.
 const STATEMENT_DEADLINE: Duration = Duration::from_secs(30);
 
+/// How long SQL may wait behind a statement that a handler abandoned, before that is cancelled.
+const CANCEL_AFTER: Duration = Duration::from_millis(250);
+/// How long it may then take for the connection to answer.
+const CANCEL_TIME: Duration = Duration::from_secs(3);
+
 /// A checked-out connection.
 ///
 /// It goes back to its pool only if it is dropped between statements and outside a transaction.
-/// Otherwise it is closed, so every method is safe to cancel.
+/// Otherwise it is closed and its statement cancelled, so every method is safe to cancel.
 pub struct Session {
     checkout: Option<Box<dyn Checkout>>,
     in_transaction: bool,
     reusable: bool,
+    /// Whether it is closed at the end, however that comes.
+    is_tainted: bool,
     deadline: Duration,
     /// SQLite's turn to write.
     _turn: Option<OwnedMutexGuard<()>>,
@@ -30,7 +37,15 @@ pub struct Session {
 impl Session {
     pub(crate) fn new(checkout: Box<dyn Checkout>, turn: Option<OwnedMutexGuard<()>>) -> Self {
         let (checkout, deadline) = (Some(checkout), STATEMENT_DEADLINE);
-        Self { checkout, in_transaction: false, reusable: true, deadline, _turn: turn, share: None }
+        Self {
+            checkout,
+            in_transaction: false,
+            reusable: true,
+            is_tainted: false,
+            deadline,
+            _turn: turn,
+            share: None,
+        }
     }
 
     /// Sets how long each statement may take.
@@ -93,6 +108,47 @@ impl Session {
             .await
     }
 
+    /// Sends plain SQL, and may return before the answer. An error then aborts the transaction.
+    pub async fn batch_unanswered(&mut self, attempted: &str, sql: String) -> Result<(), Error> {
+        self.guarded(attempted, |connection| {
+            Box::pin(async move { connection.batch_unanswered(&sql).await })
+        })
+        .await
+    }
+
+    /// Runs plain SQL on a connection that a handler may have left running a statement, and cancels
+    /// that. `None` if no answer comes.
+    pub async fn batch_after_handler(
+        &mut self,
+        attempted: &str,
+        sql: String,
+    ) -> Option<Result<(), Error>> {
+        let Some(cancel) = self.connection().and_then(|connection| connection.canceller()) else {
+            return Some(self.batch(attempted, sql).await);
+        };
+        let mut has_cancelled = false;
+        let cancelling = async {
+            loop {
+                tokio::time::sleep(CANCEL_AFTER).await;
+                has_cancelled = true;
+                cancel().await;
+            }
+        };
+        let answer = tokio::select! {
+            biased;
+            answer = self.batch(attempted, sql) => Some(answer),
+            _ = tokio::time::timeout(CANCEL_TIME, cancelling) => None,
+        };
+        // A cancellation may still be on its way, and must not meet the connection's next user.
+        self.is_tainted |= has_cancelled;
+        answer
+    }
+
+    /// Has the connection closed at the end.
+    pub fn taint(&mut self) {
+        self.is_tainted = true;
+    }
+
     /// Runs SQL that begins a transaction.
     pub async fn begin(&mut self, sql: impl Into<String>) -> Result<(), Error> {
         self.in_transaction = true;
@@ -129,9 +185,15 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        if let Some(checkout) = self.checkout.take()
-            && (self.in_transaction || !self.reusable)
+        let Some(mut checkout) = self.checkout.take() else { return };
+        // The server notices a closed connection only once its statement has ended.
+        if (self.in_transaction || !self.reusable)
+            && let Some(cancel) = checkout.connection().canceller()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
+            runtime.spawn(async move { tokio::time::timeout(CANCEL_TIME, cancel()).await });
+        }
+        if self.in_transaction || !self.reusable || self.is_tainted {
             checkout.discard();
         }
     }

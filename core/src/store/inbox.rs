@@ -99,6 +99,19 @@ pub enum Record {
     },
 }
 
+/// Whose fault a failure is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blame {
+    /// The message's, or its handler's.
+    Own,
+    /// It waited for a lock, or lost a deadlock or a serialization conflict.
+    Contention,
+    /// The database or the broker says that it cannot serve.
+    Outage,
+    /// The connection was lost or ran out of memory, which the handler may itself have caused.
+    Doubtful,
+}
+
 /// Whether a queue still has waiting messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Remaining {

@@ -7,6 +7,7 @@ pub(crate) mod postgres;
 mod postgres_tls;
 #[cfg(feature = "sqlite")]
 pub(crate) mod sqlite;
+mod watch;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use diesel::QueryResult;
 use diesel::connection::{TransactionDepthChange, TransactionManagerStatus};
 use ferrybox_core::Error;
 use futures_util::future::BoxFuture;
+pub use watch::Watch;
 
 use crate::sql::{Row, Statement};
 
@@ -23,7 +25,10 @@ use crate::sql::{Row, Statement};
 pub(crate) type Connect =
     Arc<dyn Fn() -> BoxFuture<'static, Result<Box<dyn RawConnection>, Error>> + Send + Sync>;
 
-/// One connection. After a future of it is dropped unfinished, it must not be used again.
+/// Asks the server to stop whatever a connection is running.
+pub(crate) type Cancel = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
+
+/// One connection. After a future of it is dropped unfinished, its statement may still run.
 #[async_trait]
 pub trait RawConnection: Send + 'static {
     /// Runs a statement, and returns all its rows.
@@ -38,6 +43,17 @@ pub trait RawConnection: Send + 'static {
         self.batch(sql).await?;
         self.run(statement).await
     }
+
+    /// Sends plain SQL, and where it can, does not wait for the answer.
+    async fn batch_unanswered(&mut self, sql: &str) -> QueryResult<()> {
+        self.batch(sql).await
+    }
+
+    /// `None` where a statement ends by itself at its call's deadline.
+    fn canceller(&mut self) -> Option<Cancel>;
+
+    /// `None` on a connection of the user's pool, whose instrumentation is theirs.
+    fn watch(&mut self) -> Option<Watch>;
 
     /// The next notification's payload. `None` once the connection has ended.
     async fn notification(&mut self) -> Option<String>;

@@ -3,19 +3,21 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use diesel::QueryResult;
-use diesel::connection::TransactionManagerStatus;
+use diesel::connection::{
+    Instrumentation, InstrumentationEvent, TransactionManagerStatus, get_default_instrumentation,
+};
 use diesel_async::pooled_connection::PoolableConnection;
 use diesel_async::{
-    AnsiTransactionManager, AsyncPgConnection, RunQueryDsl, SimpleAsyncConnection,
+    AnsiTransactionManager, AsyncConnection, AsyncPgConnection, RunQueryDsl, SimpleAsyncConnection,
     TransactionManager,
 };
 use ferrybox_core::internal::{TypeName, describe};
 use ferrybox_core::{Error, ErrorKind};
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 
-use super::RawConnection;
 use super::pools::{CONNECTING, Driver};
 use super::postgres_tls::TlsOptions;
+use super::{Cancel, RawConnection, Watch};
 use crate::Dialect;
 use crate::error::kind_of_state;
 use crate::sql::{Row, Statement};
@@ -45,7 +47,7 @@ pub(crate) fn from_url(url: &str) -> Result<Driver, Error> {
     if config.get_application_name().is_none() {
         config.application_name("ferrybox");
     }
-    let target = Arc::new((config, tls));
+    let target = Arc::new((config, Arc::new(tls)));
     // A bad certificate file should fail now, not at the first connection.
     target.1.connector().map_err(invalid)?;
     Ok(driver(move || {
@@ -57,11 +59,29 @@ pub(crate) fn from_url(url: &str) -> Result<Driver, Error> {
                 .connector()
                 .map_err(|cause| Error::new(ErrorKind::Unavailable, CONNECTING, cause))?;
             let (client, connection) = target.0.connect(tls).await.map_err(not_connected)?;
-            AsyncPgConnection::try_from_client_and_connection(client, connection)
-                .await
-                .map_err(|cause| Error::new(ErrorKind::Unavailable, CONNECTING, cause))
+            let mut connection =
+                AsyncPgConnection::try_from_client_and_connection(client, connection)
+                    .await
+                    .map_err(|cause| Error::new(ErrorKind::Unavailable, CONNECTING, cause))?;
+            let (tls, default) = (target.1.clone(), get_default_instrumentation());
+            connection.set_instrumentation(Own { watch: Watch::default(), tls, default });
+            Ok(connection)
         }
     }))
+}
+
+/// What a connection that ferrybox opened carries with it, as its instrumentation.
+struct Own {
+    watch: Watch,
+    tls: Arc<TlsOptions>,
+    default: Option<Box<dyn Instrumentation>>,
+}
+
+impl Instrumentation for Own {
+    fn on_connection_event(&mut self, event: InstrumentationEvent<'_>) {
+        self.watch.on_event(&event);
+        self.default.on_connection_event(event);
+    }
 }
 
 fn not_connected(cause: tokio_postgres::Error) -> Error {
@@ -101,6 +121,32 @@ impl RawConnection for AsyncPgConnection {
         let loading = async { execution.load(&mut second).await };
         let (ran, rows) = futures_util::future::join(first.batch_execute(sql), loading).await;
         ran.and(rows)
+    }
+
+    async fn batch_unanswered(&mut self, sql: &str) -> QueryResult<()> {
+        // It is sent when it is first polled, and the driver drops an answer that nobody awaits.
+        tokio::task::unconstrained(self.batch_execute(sql)).now_or_never().unwrap_or(Ok(()))
+    }
+
+    fn canceller(&mut self) -> Option<Cancel> {
+        let token = self.cancel_token();
+        // A pool does not tell its TLS settings. The request holds nothing but the key to cancel with.
+        let own = self.instrumentation().downcast_ref::<Own>();
+        let tls = own.map(|own| own.tls.clone()).unwrap_or_default();
+        Some(Box::new(move || {
+            let (token, tls) = (token.clone(), tls.connector());
+            Box::pin(async move {
+                if let Ok(tls) = tls
+                    && let Err(error) = token.cancel_query(tls).await
+                {
+                    tracing::debug!(%error, "a statement could not be cancelled");
+                }
+            })
+        }))
+    }
+
+    fn watch(&mut self) -> Option<Watch> {
+        Some(self.instrumentation().downcast_ref::<Own>()?.watch.clone())
     }
 
     async fn notification(&mut self) -> Option<String> {

@@ -1,9 +1,13 @@
 use std::any::Any;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Instant;
 
 use async_trait::async_trait;
 use diesel::connection::{InstrumentationEvent, SimpleConnection, TransactionManagerStatus};
+use diesel::sqlite::{CommitDecision, ProgressDecision};
 use diesel::{QueryResult, RunQueryDsl, SqliteConnection};
 use diesel_async::sync_connection_wrapper::SyncConnectionWrapper;
 use diesel_async::{AsyncConnection, TransactionManager};
@@ -12,8 +16,8 @@ use ferrybox_core::{Error, ErrorKind};
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::RawConnection;
 use super::pools::{CONNECTING, Driver};
+use super::{Cancel, RawConnection, Watch};
 use crate::Dialect;
 use crate::error::failed;
 use crate::sql::{Row, Statement};
@@ -79,6 +83,33 @@ fn open(path: &str, file: Option<&std::path::Path>) -> Result<SqliteConnection, 
 struct Watched {
     connection: AsyncSqliteConnection,
     swallowed: Arc<Mutex<Option<String>>>,
+    watch: Watch,
+}
+
+/// SQLite's instructions between two looks at the deadline.
+const STEPS_BETWEEN_LOOKS: NonZeroU32 = NonZeroU32::new(100_000).expect("it is not zero");
+
+/// Stops a handler's statement at its deadline. That can roll its transaction back, so nothing that
+/// it writes afterwards may commit. Nor may it commit for other messages.
+fn guard(connection: &mut SqliteConnection, watch: Watch) {
+    let (timed, interrupted) = (watch.clone(), Arc::new(AtomicBool::new(false)));
+    let noted = interrupted.clone();
+    connection.on_progress(STEPS_BETWEEN_LOOKS, move || {
+        if timed.notes().deadline.is_none_or(|deadline| Instant::now() < deadline) {
+            return ProgressDecision::Continue;
+        }
+        noted.store(true, SeqCst);
+        ProgressDecision::Interrupt
+    });
+    connection.on_commit(move || {
+        let notes = watch.notes();
+        let is_lent = notes.deadline.is_some();
+        interrupted.fetch_and(is_lent, SeqCst);
+        match is_lent && (notes.shares_transaction || interrupted.load(SeqCst)) {
+            true => CommitDecision::Rollback,
+            false => CommitDecision::Proceed,
+        }
+    });
 }
 
 impl Watched {
@@ -86,7 +117,9 @@ impl Watched {
         let swallowed = Arc::<Mutex<Option<String>>>::default();
         let seen = swallowed.clone();
         let mut before_savepoints = Vec::new();
-        connection.set_instrumentation(move |event: InstrumentationEvent<'_>| match event {
+        let watch = Watch::default();
+        let (watching, guarding) = (watch.clone(), watch.clone());
+        let mut note_errors = move |event: InstrumentationEvent<'_>| match event {
             InstrumentationEvent::FinishQuery { error: Some(error), .. } => {
                 seen.lock().get_or_insert_with(|| error.to_string());
             }
@@ -98,8 +131,17 @@ impl Watched {
                 *seen.lock() = before_savepoints.pop().flatten()
             }
             _ => {}
+        };
+        connection.set_instrumentation(move |event: InstrumentationEvent<'_>| {
+            watching.on_event(&event);
+            note_errors(event);
         });
-        let mut watched = Self { connection, swallowed };
+        let mut watched = Self { connection, swallowed, watch };
+        let guarded = watched.blocking(|connection| {
+            guard(connection, guarding);
+            Ok(())
+        });
+        guarded.await.map_err(|cause| failed(CONNECTING, cause))?;
         let setup = watched.batch("pragma busy_timeout = 5000; pragma journal_mode = wal").await;
         setup.map_err(|cause| failed(CONNECTING, cause))?;
         Ok(watched)
@@ -109,7 +151,12 @@ impl Watched {
         &mut self,
         task: impl FnOnce(&mut SqliteConnection) -> QueryResult<R> + Send + 'static,
     ) -> QueryResult<R> {
-        let mut running = Detached(Some(self.connection.spawn_blocking(task)));
+        let watch = self.watch.clone();
+        let mut running = Detached(Some(self.connection.spawn_blocking(move |connection| {
+            // Only now is it sure that no statement of a handler still runs.
+            *watch.notes() = Default::default();
+            task(connection)
+        })));
         let result = match &mut running.0 {
             Some(running) => running.await,
             None => Err(diesel::result::Error::BrokenTransactionManager),
@@ -145,6 +192,14 @@ impl RawConnection for Watched {
     async fn batch(&mut self, sql: &str) -> QueryResult<()> {
         let sql = sql.to_owned();
         self.blocking(move |connection| connection.batch_execute(&sql)).await
+    }
+
+    fn canceller(&mut self) -> Option<Cancel> {
+        None
+    }
+
+    fn watch(&mut self) -> Option<Watch> {
+        Some(self.watch.clone())
     }
 
     async fn notification(&mut self) -> Option<String> {
