@@ -50,7 +50,7 @@ async fn reserve(
     }
     let row = (reservations::slot.eq(&slot), reservations::booking.eq(booking));
     match diesel::insert_or_ignore_into(reservations::table).values(row).execute(conn).await? {
-        0 => Err(HandlerError::permanent(format!("{slot} is taken"))),
+        0 => Err(HandlerError::refused(format!("{slot} is taken"))),
         _ => Ok(SlotReserved { slot }),
     }
 }

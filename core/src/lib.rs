@@ -97,7 +97,7 @@ with_runtime! {
         SubscriptionHealth,
     };
     pub use settings::Settings;
-    pub use subscription::Subscription;
+    pub use subscription::{Isolation, Subscription};
     pub use transport::{DeadLetter, Transport};
     pub use tower;
 }

@@ -8,6 +8,20 @@ use crate::{BoxError, HandlerLayer, IntoHandler, Message, RetryPolicy, Schedule,
 pub(crate) type Filter = Arc<dyn Fn(&Message) -> bool + Send + Sync>;
 pub(crate) type Adapter = Arc<dyn Fn(&WireMessage) -> Result<Message, BoxError> + Send + Sync>;
 
+/// The isolation level of a handler's transaction on PostgreSQL. On SQLite every transaction is
+/// serializable.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Each statement sees what was committed before it began.
+    #[default]
+    ReadCommitted,
+    /// The whole transaction sees one snapshot.
+    RepeatableRead,
+    /// As if no other serializable transaction ran beside it.
+    Serializable,
+}
+
 /// A named set of handlers, one for each event type, that share one order per key.
 ///
 /// Instances that share the name share its work. The name is also the inbox's key for what was
@@ -28,6 +42,7 @@ pub struct Subscription {
     pub(crate) timeout: Option<Duration>,
     pub(crate) retry: Option<RetryPolicy>,
     pub(crate) batch: Option<(usize, Duration)>,
+    pub(crate) isolation: Option<Isolation>,
 }
 
 impl Subscription {
@@ -47,6 +62,7 @@ impl Subscription {
             timeout: None,
             retry: None,
             batch: None,
+            isolation: None,
         }
     }
 
@@ -143,6 +159,13 @@ impl Subscription {
     /// Sets the size of a batch or shared commit, and how long it waits to fill.
     pub fn batch(mut self, max_messages: usize, wait: Duration) -> Self {
         self.batch = Some((max_messages, wait));
+        self
+    }
+
+    /// Sets the level of its handlers' transactions. Without this it is read committed, whatever the
+    /// database's default. A serialization failure spends no attempt.
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.isolation = Some(isolation);
         self
     }
 

@@ -120,7 +120,7 @@ impl DatabaseBuilder {
         let one_writer = dialect == Dialect::Sqlite;
         let has_users_pool = handlers.is_some();
         let (shared, handlers): (_, Arc<dyn Source>) = match handlers {
-            Some(pool) => (pool.size() - pool.size().div_ceil(3), pool),
+            Some(pool) => (pool.max_size() - pool.max_size().div_ceil(3), pool),
             None if one_writer => (1, Arc::new(OwnPool::new(&connect, 1)?)),
             None => {
                 let size = self.handler_connections + MOST_EXTRA_CONNECTIONS;

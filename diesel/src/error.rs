@@ -14,7 +14,7 @@ pub fn sqlstate(error: &(dyn std::error::Error + 'static)) -> Option<String> {
 }
 
 /// Whether a retry can help with a Diesel error, and why.
-pub fn kind_of(error: &DieselError) -> ErrorKind {
+pub(crate) fn kind_of(error: &DieselError) -> ErrorKind {
     let (kind, details) = match error {
         DieselError::DatabaseError(kind, details) => (kind, details),
         DieselError::BrokenTransactionManager => return ErrorKind::Unavailable,

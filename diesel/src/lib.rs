@@ -36,7 +36,7 @@ pub mod internal {
     pub use crate::clock::{Clock, micros, wait_of};
     pub use crate::connection::Operation;
     pub use crate::driver::{RawConnection, Watch};
-    pub use crate::error::{kind_of, sqlstate};
+    pub use crate::error::sqlstate;
     pub use crate::lease::{Lease, LeaseState, Load, Node, Role};
     /// Deletes finished rows.
     pub mod retention {

@@ -1,8 +1,11 @@
 //! Processed ids, waiting deliveries and dead letters for ferrybox, on Diesel.
 
+mod admission;
 mod held;
+mod locks;
 mod loops;
 mod record;
+mod reset;
 mod session;
 mod transaction;
 

@@ -42,12 +42,35 @@ pub(crate) fn start(database: &Database, wiring: &Wiring) -> Arc<Running> {
 async fn hold_lease(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result<(), Error> {
     inbox.database.check_schema().await?;
     subscriptions::register(&inbox.database, &wiring).await?;
+    warn_of_stronger_default(&inbox.database, &wiring).await?;
     tokio::select! {
         fatal = inbox.lease.keep(Some(&handle)) => return Err(fatal),
         () = handle.stopping() => {}
     }
     if let Err(error) = inbox.lease.leave().await {
         tracing::warn!(%error, "other nodes will wait for this node's lease to run out");
+    }
+    Ok(())
+}
+
+async fn warn_of_stronger_default(database: &Database, wiring: &Wiring) -> Result<(), Error> {
+    let weaker = wiring.subscriptions.iter().filter(|one| one.lacks_isolation);
+    let subscriptions: Vec<_> = weaker.map(|one| &one.spec.name).collect();
+    if subscriptions.is_empty() || database.has_one_writer() {
+        return Ok(());
+    }
+    let select = "select current_setting('default_transaction_isolation')";
+    for default in
+        database.query::<String>(database.sql("read the isolation level", select)).await?
+    {
+        if !default.starts_with("read ") {
+            tracing::warn!(
+                ?subscriptions,
+                default,
+                "these handlers run at read committed, which is weaker than the database's default; \
+                 choose a level with `Subscription::isolation`"
+            );
+        }
     }
     Ok(())
 }

@@ -1,10 +1,16 @@
 //! Stores how an attempt ended.
 
-use ferrybox_core::internal::{Item, Record, Remaining};
-use ferrybox_core::{DeadLetter, Error};
+use std::time::Duration;
+
+use ferrybox_core::internal::{Item, QueueId, Record, Recorded, Remaining};
+use ferrybox_core::{DeadLetter, Error, Message};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{Session, dead, micros, outbox, waiting};
+use ferrybox_diesel::internal::{Session, Statement, dead, micros, outbox, waiting};
 use uuid::Uuid;
+
+use crate::locks::lock_queues_sql;
+
+const ATTEMPTED: &str = "record an attempt";
 
 /// Writes for one subscription on one node.
 pub(crate) struct Recorder {
@@ -13,101 +19,145 @@ pub(crate) struct Recorder {
     pub(crate) node: Uuid,
 }
 
-/// An SQL expression that locks the items' queues until the transaction ends, where the database needs it.
-///
-/// This lock, unlike a queue's row, exists whether or not anything waits.
-pub(crate) fn lock_queues_sql(database: &Database, items: &[Item]) -> Option<String> {
-    if database.has_one_writer() {
-        return None;
-    }
-    let class = i64::from(database.lock_class());
-    let mut keys: Vec<_> =
-        items.iter().map(|item| (item.queue.0.as_u128() >> 65) as i64 ^ class).collect();
-    keys.sort_unstable();
-    keys.dedup();
-    Some(match keys.as_slice() {
-        [key] => format!("pg_advisory_xact_lock({key})"),
-        keys => format!(
-            "(select count(pg_advisory_xact_lock(key)) from unnest('{{{}}}'::bigint[]) key)",
-            keys.iter().map(i64::to_string).collect::<Vec<_>>().join(",")
-        ),
-    })
-}
-
 impl Recorder {
+    /// Writes in a transaction of its own.
+    pub(crate) async fn commit(&self, items: &[Item], record: &Record) -> Result<Recorded, Error> {
+        let mut transaction = self.database.transaction().await?;
+        // A failure must be stored before a copy can find the key free. A success has no such race.
+        if !matches!(record, Record::Done { .. })
+            && let Some(lock) = lock_queues_sql(&self.database, items)
+        {
+            transaction.batch("lock a key", format!("select {lock}")).await?;
+        }
+        let recorded = self.write(&mut transaction, items, record).await?;
+        transaction.commit().await?;
+        Ok(recorded)
+    }
+
+    /// The inbox row always comes before the queue's, as it does in a handler's transaction.
     pub(crate) async fn write(
         &self,
         transaction: &mut Session,
-        item: &Item,
+        items: &[Item],
         record: &Record,
-    ) -> Result<Remaining, Error> {
-        let Self { database, subscription, node } = self;
-        let about_item = |template: &'static str| {
-            database
-                .sql("record an attempt", template)
-                .bind(item.message.id())
-                .bind(&**subscription)
+    ) -> Result<Recorded, Error> {
+        let Some(item) = items.first() else {
+            return Ok(Recorded { remaining: Remaining::None, was_too_late: false });
         };
-        let remember = |dead: bool| {
-            let insert =
-                "insert into @processed (id, subscription, at, dead) values ($1, $2, {now}, $3)
-                on conflict do nothing returning 1";
-            about_item(insert).bind(dead)
-        };
-        let remove = || {
-            about_item("delete from @waiting where id = $1 and subscription = $2 and queue = $3")
-                .bind(item.queue)
-        };
-
-        // The inbox row comes before the queue's, as it does in a handler's transaction.
         let is_first = match record {
-            Record::Done { remember: true, .. } => transaction.execute(remember(false)).await? > 0,
-            Record::Dead { .. } => transaction.execute(remember(true)).await? > 0,
-            Record::Done { .. } | Record::Retry { .. } => true,
-        };
-        let keeps_claim = !matches!(record, Record::Retry { .. });
-        let lock = database.sql(
-            "lock a waiting key",
-            "insert into @queues as known (queue, subscription, due_at) values ($1, $2, {now})
-             on conflict (queue) do update set suspect = false,
-                 owner = case when $4 then known.owner else nullif(known.owner, $3) end",
-        );
-        transaction
-            .execute(lock.bind(item.queue).bind(&**subscription).bind(*node).bind(keeps_claim))
-            .await?;
-
-        match record {
-            Record::Done { replies, .. } => {
-                transaction.execute(remove()).await?;
-                transaction
-                    .execute_all(outbox::append(database, replies.iter().filter(|_| is_first)))
-                    .await?;
+            Record::Done { remember, replies, note } => {
+                let is_first = !remember
+                    || self.remember(transaction, &item.message, false, note.as_deref()).await?;
+                self.remove(transaction, items).await?;
+                let replies = replies.iter().filter(|_| is_first);
+                transaction.execute_all(outbox::append(&self.database, replies)).await?;
+                is_first
             }
-            Record::Dead { attempts, reason } => {
-                transaction.execute(remove()).await?;
-                let letter =
-                    DeadLetter::new(item.message.clone(), Some(subscription), *attempts, reason);
-                let letters = is_first.then_some((&letter, Some(item.queue)));
-                transaction.execute_all(dead::append(database, letters)).await?;
+            Record::Dead { attempts, reason, was_committed } => {
+                if *was_committed {
+                    let forget =
+                        "delete from @processed where id = $1 and subscription = $2 and not dead";
+                    transaction.execute(self.about(&item.message, forget)).await?;
+                }
+                self.bury(transaction, item, *attempts, reason).await?
             }
             Record::Retry { attempts, wait, reason } => {
-                waiting::insert(database, transaction, subscription, std::slice::from_ref(item))
-                    .await?;
-                // SQLite's clock counts whole milliseconds, so one more keeps the wait from being short.
-                let update = about_item(
-                    "update @waiting set attempts = {greatest}(attempts, $3), error = $5, crashes = 0,
-                         alone_on = null, due_at = {now} + $4,
-                         rank = case when rank = 0 then 0 else {now} + $4 end
-                     where id = $1 and subscription = $2",
-                );
-                let wait =
-                    micros(*wait) + if wait.is_zero() { 0 } else { database.choose(0, 1000) };
-                transaction.execute(update.bind(*attempts).bind(wait).bind(&**reason)).await?;
+                self.defer(transaction, item, *attempts, *wait, reason).await?
             }
-        }
-        Ok(match waiting::settle(database, transaction, &[item.queue]).await? {
+        };
+        let queues: Vec<_> = items.iter().map(|item| item.queue).collect();
+        let remaining = match waiting::settle(&self.database, transaction, &queues).await? {
             0 => Remaining::None,
             _ => Remaining::Some,
-        })
+        };
+        Ok(Recorded { remaining, was_too_late: !is_first })
+    }
+
+    /// A statement with the message's id as `$1`, and the subscription as `$2`.
+    fn about(&self, message: &Message, template: &'static str) -> Statement {
+        self.database.sql(ATTEMPTED, template).bind(message.id()).bind(&*self.subscription)
+    }
+
+    /// Says whether its id was new.
+    async fn remember(
+        &self,
+        transaction: &mut Session,
+        message: &Message,
+        dead: bool,
+        note: Option<&str>,
+    ) -> Result<bool, Error> {
+        let insert = "insert into @processed (id, subscription, at, dead, note)
+            values ($1, $2, {now}, $3, $4) on conflict do nothing returning 1";
+        Ok(transaction.execute(self.about(message, insert).bind(dead).bind(note)).await? > 0)
+    }
+
+    async fn lock(
+        &self,
+        transaction: &mut Session,
+        items: &[Item],
+        keeps_claim: bool,
+    ) -> Result<(), Error> {
+        let queues: Vec<QueueId> = items.iter().map(|item| item.queue).collect();
+        let lock = self.database.sql(
+            "lock a waiting key",
+            "insert into @queues as known (queue, subscription, due_at)
+             select queue, $1, {now} from {rows} where true order by n
+             on conflict (queue) do update set suspect = false,
+                 owner = case when $3 then known.owner else nullif(known.owner, $2) end",
+        );
+        let lock = lock.bind(&*self.subscription).bind(self.node).bind(keeps_claim);
+        transaction.execute(lock.rows(waiting::in_lock_order(&queues))).await.map(drop)
+    }
+
+    async fn remove(&self, transaction: &mut Session, items: &[Item]) -> Result<(), Error> {
+        self.lock(transaction, items, true).await?;
+        let (ids, queues): (Vec<_>, Vec<_>) =
+            items.iter().map(|item| (item.message.id(), item.queue)).unzip();
+        // The `coalesce` keeps the planner from walking the whole queue for them.
+        let delete = "delete from @waiting where id {in $1} and subscription = $2 and coalesce(queue {in $3}, false)";
+        let delete = self.database.sql(ATTEMPTED, delete).bind(ids).bind(&*self.subscription);
+        transaction.execute(delete.bind(queues)).await.map(drop)
+    }
+
+    /// Says whether it stored a dead letter.
+    async fn bury(
+        &self,
+        transaction: &mut Session,
+        item: &Item,
+        attempts: u32,
+        reason: &str,
+    ) -> Result<bool, Error> {
+        let message = item.message.clone();
+        let is_first = self.remember(transaction, &message, true, None).await?;
+        self.remove(transaction, std::slice::from_ref(item)).await?;
+        let letter = DeadLetter::new(message, Some(&self.subscription), attempts, reason);
+        let letters = is_first.then_some((&letter, Some(item.queue)));
+        transaction.execute_all(dead::append(&self.database, letters)).await?;
+        Ok(is_first)
+    }
+
+    /// Says whether it waits now.
+    async fn defer(
+        &self,
+        transaction: &mut Session,
+        item: &Item,
+        attempts: u32,
+        wait: Duration,
+        reason: &str,
+    ) -> Result<bool, Error> {
+        let (database, items) = (&self.database, std::slice::from_ref(item));
+        self.lock(transaction, items, false).await?;
+        let inserted = waiting::insert(database, transaction, &self.subscription, items).await?;
+        let update = self.about(
+            &item.message,
+            "update @waiting set attempts = {greatest}(attempts, $3), error = $5, crashes = 0,
+                 alone_on = null, due_at = {now} + $4,
+                 rank = case when rank = 0 then 0 else {now} + $4 end
+             where id = $1 and subscription = $2 and coalesce(queue = $6, false) returning 1",
+        );
+        // SQLite's clock counts whole milliseconds, so one more keeps the wait from being short.
+        let wait = micros(wait) + if wait.is_zero() { 0 } else { database.choose(0, 1000) };
+        let update = update.bind(attempts).bind(wait).bind(reason).bind(item.queue);
+        Ok(inserted + transaction.execute(update).await? > 0)
     }
 }

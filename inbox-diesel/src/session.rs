@@ -1,16 +1,16 @@
-use std::time::Duration;
-
 use async_trait::async_trait;
 use ferrybox_core::internal::{
-    Admission, Claims, Head, InboxSession, InboxTransaction, Item, QueueId, Record, Remaining,
+    Admission, Blame, Claims, Head, InboxSession, InboxTransaction, Item, QueueId, Record,
+    Recorded, Remaining, Terms,
 };
-use ferrybox_core::{Error, ErrorKind, EventId};
+use ferrybox_core::{Error, EventId, HandlerError};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{Lease, kind_of, wait_of, waiting};
+use ferrybox_diesel::internal::{Lease, blame_in, wait_of, waiting};
 use tokio_util::sync::CancellationToken;
 
 use crate::held::HeldQueues;
-use crate::record::{Recorder, lock_queues_sql};
+use crate::record::Recorder;
+use crate::reset::Resets;
 use crate::transaction::HandlerTransaction;
 
 /// Whether the node `$1` may claim the queue `known`. It may claim its own again, so a claim that
@@ -27,11 +27,18 @@ pub(crate) struct Running {
     pub(crate) lease: Lease,
     pub(crate) ready: CancellationToken,
     held: HeldQueues,
+    resets: Resets,
 }
 
 impl Running {
     pub(crate) fn new(database: Database, lease: Lease) -> Self {
-        Self { database, lease, ready: CancellationToken::new(), held: HeldQueues::new() }
+        Self {
+            database,
+            lease,
+            ready: CancellationToken::new(),
+            held: HeldQueues::new(),
+            resets: Resets::default(),
+        }
     }
 
     fn recorder(&self, subscription: &str) -> Recorder {
@@ -46,11 +53,8 @@ impl InboxSession for Running {
         self.ready.cancelled().await;
     }
 
-    fn is_contention(&self, cause: &(dyn std::error::Error + 'static)) -> bool {
-        // A statement's time-out is the handler's own failure, though it is a cancellation too.
-        cause
-            .downcast_ref::<diesel::result::Error>()
-            .is_some_and(|error| kind_of(error) == ErrorKind::Contention && !is_cancellation(error))
+    fn blame_in(&self, error: &HandlerError) -> Option<Blame> {
+        blame_in(error.cause())
     }
 
     async fn held(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error> {
@@ -61,12 +65,11 @@ impl InboxSession for Running {
         &self,
         subscription: &str,
         items: &[Item],
-        stored: bool,
-        timeout: Duration,
+        terms: Terms,
     ) -> Result<(Box<dyn InboxTransaction>, Vec<Admission>), Error> {
         let recorder = self.recorder(subscription);
         let (transaction, admissions) =
-            HandlerTransaction::begin(recorder, items, stored, timeout).await?;
+            HandlerTransaction::begin(recorder, &self.resets, items, terms).await?;
         Ok((Box::new(transaction), admissions))
     }
 
@@ -161,19 +164,10 @@ impl InboxSession for Running {
     async fn record(
         &self,
         subscription: &str,
-        item: &Item,
+        items: &[Item],
         record: &Record,
-    ) -> Result<Remaining, Error> {
-        let mut transaction = self.database.transaction().await?;
-        // A failure must be stored before a copy can find the key free. A success has no such race.
-        if !matches!(record, Record::Done { .. })
-            && let Some(lock) = lock_queues_sql(&self.database, std::slice::from_ref(item))
-        {
-            transaction.batch("lock a key", format!("select {lock}")).await?;
-        }
-        let remaining = self.recorder(subscription).write(&mut transaction, item, record).await?;
-        transaction.commit().await?;
-        Ok(remaining)
+    ) -> Result<Recorded, Error> {
+        self.recorder(subscription).commit(items, record).await
     }
 
     async fn release(&self, queue: QueueId) -> Result<Remaining, Error> {
@@ -184,9 +178,4 @@ impl InboxSession for Running {
         let found = self.database.query::<()>(release.bind(queue).bind(self.lease.node())).await?;
         Ok(if found.is_empty() { Remaining::None } else { Remaining::Some })
     }
-}
-
-fn is_cancellation(error: &diesel::result::Error) -> bool {
-    matches!(error, diesel::result::Error::DatabaseError(_, details)
-        if details.sqlstate().is_some_and(|state| state.to_string() == "57014"))
 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use futures_util::StreamExt;
 
+use super::caller::{BrokerWait, HandlerWait};
 use super::replies::Replies;
 use super::{EventBus, no_outcome};
 use crate::publisher::Publisher;
@@ -66,7 +67,7 @@ impl Bus {
 
     /// Sends a command and waits for its reply.
     ///
-    /// The error's kind is [`Handler`](ErrorKind::Handler) if the handler gave up,
+    /// The error's kind is [`Handler`](ErrorKind::Handler) if the handler refused or gave up,
     /// [`TimedOut`](ErrorKind::TimedOut) if no reply came, and
     /// [`Unavailable`](ErrorKind::Unavailable) if the broker did not confirm the command. After
     /// either of the last two, the command may still take effect.
@@ -84,12 +85,20 @@ impl Bus {
         let attempted = || format!("get a reply to {}", C::NAME);
         let mut is_sent = self.transport.capabilities().in_process;
         let exchange = async {
-            let mut pending = self.replies.expect(command.id()).await?;
+            let _for_receiver = HandlerWait::start();
+            let for_broker = BrokerWait::start();
+            let expected = self.replies.expect(command.id()).await;
+            for_broker.answered(expected.as_ref().err());
+            let mut pending = expected?;
             // In memory the confirmation comes only after the handler, so either may be first.
             tokio::select! {
                 biased;
                 reply = pending.arrival() => return reply,
-                sent = self.send_wave(vec![command]) => sent.into_iter().try_for_each(|sent| sent.map(drop))?,
+                mut sent = self.send_wave(vec![command]) => match sent.pop() {
+                    // That may be any subscription's failure. Only the receiver answers.
+                    Some(Err(error)) if error.kind() != ErrorKind::Handler => return Err(error),
+                    _ => {}
+                },
             }
             is_sent = true;
             pending.arrival().await
@@ -101,6 +110,8 @@ impl Bus {
             };
             Error::new(kind, attempted(), format!("{what} in {:?}", self.timeout))
         })??;
+        // A reply shows that the broker is there, even if its confirmation was slow.
+        BrokerWait::start().answered(None);
         if let Some(reason) = reply.attribute(attribute::REPLY_ERROR) {
             return Err(Error::new(ErrorKind::Handler, attempted(), reason));
         }
@@ -124,6 +135,9 @@ impl Bus {
         let mut spans: Vec<_> =
             messages.iter().map(|message| telemetry::send_span(message, system)).collect();
         let started = Instant::now();
+        let in_process = self.transport.capabilities().in_process;
+        let _for_handlers = in_process.then(HandlerWait::start);
+        let for_broker = (!in_process).then(BrokerWait::start);
         let mut outcomes = self.transport.send(messages.clone());
         while let Some((index, outcome)) = outcomes.next().await {
             let Some(message) = messages.get(index) else { continue };
@@ -131,6 +145,9 @@ impl Bus {
             self.metrics.sent(1, started.elapsed(), &outcome);
             let result = outcome.into_result(|| format!("publish {}", message.event_type()));
             results[index] = Some(result.map(|()| message.id()));
+        }
+        if let Some(wait) = for_broker {
+            wait.answered(results.iter().flatten().find_map(|result| result.as_ref().err()));
         }
     }
 }

@@ -1,9 +1,11 @@
+mod caller;
 mod direct;
 mod replies;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+pub(crate) use caller::Caller;
 pub use direct::Bus;
 
 use crate::{Error, ErrorKind, EventId, IntoMessage, Message};

@@ -7,36 +7,65 @@ use futures_util::FutureExt;
 use tracing::Instrument;
 
 use super::Consumer;
+use crate::bus::Caller;
 use crate::handler::{Route, SharedTransaction};
 use crate::service::describe_panic;
-use crate::{Context, HandlerError, Invocation, Message, Origin, attribute, telemetry};
+use crate::store::{Blame, InboxSession};
+use crate::{
+    Context, Error, ErrorKind, HandlerError, Invocation, Message, Origin, attribute, telemetry,
+};
+
+#[derive(Default)]
+pub(super) struct Success {
+    pub(super) replies: Vec<Message>,
+    /// Whether a call blocked its thread beyond the time-out.
+    pub(super) overran: bool,
+}
 
 pub(super) struct Failure {
     pub(super) error: HandlerError,
     pub(super) timed_out: bool,
+    /// Whose fault it is, if more than the error says so.
+    pub(super) blame: Option<Blame>,
 }
 
 impl<E: Into<HandlerError>> From<E> for Failure {
     fn from(error: E) -> Self {
-        Self { error: error.into(), timed_out: false }
+        Self { error: error.into(), timed_out: false, blame: None }
+    }
+}
+
+impl Failure {
+    /// A commit that the database did not answer may have been slowed by the handler's own triggers.
+    pub(super) fn of_commit(error: Error, inbox: &dyn InboxSession) -> Self {
+        let unanswered = (error.kind() == ErrorKind::Unavailable).then_some(Blame::Doubtful);
+        let failure = Self::from(error);
+        Self { blame: inbox.blame_in(&failure.error).or(unanswered), ..failure }
     }
 }
 
 impl Consumer {
-    /// Calls the handler once for a batch, or else once for each message. Returns the replies.
+    /// Calls the handler once for a batch, or else once for each message.
     pub(super) async fn call(
         &self,
         route: &Route,
         messages: &[Message],
         attempt: u32,
         transaction: Option<&SharedTransaction>,
-    ) -> Result<Vec<Message>, Failure> {
+    ) -> Result<Success, Failure> {
         let size = if route.takes_batches { messages.len().max(1) } else { 1 };
-        let mut replies = Vec::new();
+        let mut success = Success::default();
         for messages in messages.chunks(size) {
-            replies.extend(self.call_once(route, messages, attempt, transaction).await?);
+            let started = Instant::now();
+            success.replies.extend(self.call_once(route, messages, attempt, transaction).await?);
+            success.overran |= started.elapsed() > self.wired.settings.timeout;
         }
-        Ok(replies)
+        Ok(success)
+    }
+
+    pub(super) fn timed_out(&self) -> Failure {
+        let error = format!("the handler timed out after {:?}", self.wired.settings.timeout);
+        Failure { timed_out: true, ..error.into() }
     }
 
     async fn call_once(
@@ -46,6 +75,12 @@ impl Consumer {
         attempt: u32,
         transaction: Option<&SharedTransaction>,
     ) -> Result<Option<Message>, Failure> {
+        let started = Instant::now();
+        if let Some(mut lent) = transaction.and_then(|shared| shared.try_lock().ok())
+            && let Some(open) = &mut lent.transaction
+        {
+            open.start_call().await?;
+        }
         let context = Context::new(self.surroundings.clone(), attempt);
         let invocation = Invocation {
             messages: messages.into(),
@@ -57,20 +92,32 @@ impl Consumer {
         // The handler's future is dropped inside the guard too: its destructors may panic.
         let guarded = AssertUnwindSafe(async {
             let handled = tokio::time::timeout(timeout, route.service.invoke(invocation)).await;
-            handled.map_err(|_| Failure {
-                error: format!("the handler timed out after {timeout:?}").into(),
-                timed_out: true,
-            })??;
+            match handled {
+                Ok(Ok(())) => {}
+                Ok(Err(error)) if started.elapsed() < timeout || error.is_permanent() => {
+                    return Err(error.into());
+                }
+                // One that blocked its thread past the time-out finds its connection closed.
+                Ok(Err(_)) | Err(_) => return Err(self.timed_out()),
+            }
             let reply = context.replace_reply(None).zip(messages.first());
             reply.map(|(reply, command)| self.address(reply, command)).transpose()
         });
 
         let system = self.node.transport.capabilities().system;
         let span = telemetry::process_span(messages, self.name(), system, attempt);
-        let started = Instant::now();
-        let result = origin.scope(guarded.catch_unwind()).instrument(span.clone()).await;
+        let caller = Caller::new(timeout, self.node.work.awaiting.clone());
+        let result =
+            caller.scope(origin.scope(guarded.catch_unwind())).instrument(span.clone()).await;
         let result = result
             .unwrap_or_else(|panic| Err(format!("the handler {}", describe_panic(&*panic)).into()));
+        let result = result.map_err(|failure| match caller.outage() {
+            Some(outage) if failure.timed_out => {
+                Failure { blame: Some(Blame::Outage), timed_out: true, ..outage.into() }
+            }
+            Some(_) => Failure { blame: Some(Blame::Outage), ..failure },
+            None => failure,
+        });
         let error_type = result.as_ref().err().map(|failure| match failure.timed_out {
             true => "timeout",
             false => "handler",
@@ -97,9 +144,16 @@ impl Consumer {
         Ok(self.node.publisher.prepare(reply).map_err(HandlerError::permanent)?)
     }
 
-    /// Tells a waiting requester that its command is dead. If this is lost, it times out instead.
+    /// The address of the requester that waits for this subscription's answer. Others that see a
+    /// command, such as an audit, do not answer it.
+    pub(super) fn waiting_caller<'m>(&self, command: &'m Message) -> Option<&'m str> {
+        command.attribute(attribute::REPLY_TO).filter(|_| self.wired.spec.takes_commands())
+    }
+
+    /// Tells a waiting requester that its command is refused or dead. If this is lost, it times out
+    /// instead.
     pub(super) fn send_failure_reply(&self, command: &Message, reason: &str) {
-        let Some(reply_to) = command.attribute(attribute::REPLY_TO) else { return };
+        let Some(reply_to) = self.waiting_caller(command) else { return };
         let mut reply = Origin::caused_by(command).sync_scope(|| Message::raw(reply_to, "null"));
         reply.metadata_mut().set(attribute::REPLY_ERROR, reason);
         let bus = self.node.bus.clone();

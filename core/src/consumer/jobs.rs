@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::Consumer;
-use super::attempt::{Attempt, Outcome};
+use super::attempt::Attempt;
+use super::fate::{Outcome, Skip};
 use super::plan::Plan;
 use crate::error::printable;
 use crate::handler::Mode;
@@ -80,7 +81,7 @@ impl Consumer {
         let id = head.item.message.id();
         let (message, mut plan) = self.wired.plan_stored(head.item.message.clone());
         if head.duplicate || self.take_finished(id) {
-            plan = Plan::Skip;
+            plan = Plan::Skip(Skip::Copy);
         } else if head.suspect && head.crashes >= self.wired.settings.crash_limit {
             plan =
                 Plan::Dead(format!("its process died {} times while it ran alone", head.crashes));
@@ -89,7 +90,7 @@ impl Consumer {
             // It was unreadable. It runs under its own id and key, so that a second copy is seen.
             let readable = Item::new(self.name(), self.wired.spec.ordered, message.clone());
             inbox.park(self.name(), &[readable], &[]).await?;
-            plan = Plan::Skip;
+            plan = Plan::Skip(Skip::Copy);
         }
         let mut _alone = None;
         if matches!(plan, Plan::Route(_)) {
@@ -113,10 +114,11 @@ impl Consumer {
     async fn follow(&self, plan: Plan, attempt: &Attempt<'_>) -> Result<Vec<Outcome>, Error> {
         let record = match plan {
             Plan::Route(route) => return attempt.run(&self.wired.routes[route]).await,
-            Plan::Skip => Record::Done { remember: false, replies: Vec::new() },
+            Plan::Skip(_) => Record::done(),
             Plan::Dead(reason) => Record::Dead {
                 attempts: attempt.number - 1,
                 reason: printable(&reason, MAX_REASON_BYTES),
+                was_committed: false,
             },
         };
         Ok(vec![attempt.conclude(record, None).await?])

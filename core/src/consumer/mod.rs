@@ -4,16 +4,20 @@
 
 mod attempt;
 mod call;
+mod conclusion;
 mod dispatcher;
+mod fate;
 mod jobs;
 mod lines;
 mod plan;
 mod signals;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use dispatcher::Dispatcher;
+use fate::Excuses;
 use parking_lot::Mutex;
 pub(crate) use plan::{Offer, Wired};
 pub use signals::Signals;
@@ -40,6 +44,19 @@ pub(crate) struct Node {
     /// Lets one suspect run at a time, so that a crash can be blamed on it.
     pub(crate) suspects: tokio::sync::Mutex<()>,
     pub(crate) scheduled_slots: Option<Semaphore>,
+    pub(crate) work: Work,
+}
+
+/// What is in flight on one node. At shutdown a subscription goes on for as long as another's
+/// handler may need it.
+#[derive(Default)]
+pub(crate) struct Work {
+    /// Each job holds a reference.
+    jobs: Arc<()>,
+    /// So does each that began before the shutdown.
+    earlier_jobs: Arc<()>,
+    /// Calls that wait for another handler.
+    awaiting: Arc<AtomicUsize>,
 }
 
 /// One subscription on one node.
@@ -52,6 +69,7 @@ pub(crate) struct Consumer {
     /// copy that then comes is skipped, or a handler that outlasts a broker's time-out would run
     /// for ever.
     finished: Mutex<std::collections::VecDeque<EventId>>,
+    excuses: Mutex<Excuses>,
 }
 
 impl Consumer {
@@ -65,8 +83,8 @@ impl Consumer {
         supervisor: &Supervisor,
     ) {
         let name = wired.spec.name.clone();
-        let (surroundings, finished) = (Arc::new(surroundings), Mutex::default());
-        let consumer = Arc::new(Self { wired, node, surroundings, signals, finished });
+        let (surroundings, (finished, excuses)) = (Arc::new(surroundings), Default::default());
+        let consumer = Arc::new(Self { wired, node, surroundings, signals, finished, excuses });
 
         let receiver = consumer.clone();
         supervisor.spawn(format!("receive/{name}"), Stage::Consumers, move |handle| {

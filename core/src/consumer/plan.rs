@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::fate::Skip;
 use crate::cloudevents::WireMessage;
 use crate::error::describe;
 use crate::handler::{Mode, Route, TypeMap, TypeName};
@@ -12,14 +13,14 @@ use crate::settings::HandlerSettings;
 use crate::subscription::{Adapter, Filter};
 use crate::transport::{Capabilities, Received, SubscriptionSpec};
 use crate::{
-    Error, ErrorKind, HandlerLayer, Message, Pattern, RetryPolicy, Settings, Subscription,
-    attribute, limits,
+    Error, ErrorKind, HandlerLayer, Isolation, Message, Pattern, RetryPolicy, Settings,
+    Subscription, attribute, limits,
 };
 
 /// What a subscription does with one message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Plan {
-    Skip,
+    Skip(Skip),
     Route(usize),
     Dead(String),
 }
@@ -29,6 +30,7 @@ pub(crate) struct Wired {
     pub(crate) spec: SubscriptionSpec,
     pub(crate) settings: HandlerSettings,
     pub(super) routes: Vec<Route>,
+    pub(super) isolation: Option<Isolation>,
     by_type: HashMap<&'static str, usize>,
     raw: Option<usize>,
     filters: Vec<Filter>,
@@ -78,6 +80,9 @@ impl Wired {
             if taken {
                 return Err(format!("it has two handlers of {}", route.label()));
             }
+            if route.idempotent && !(offer.layers.is_empty() && layers.is_empty()) {
+                route.service = route.service.clone().succeeding_once();
+            }
             for layer in offer.layers.iter().chain(&layers).rev() {
                 route.service = layer.wrap(route.service.clone());
             }
@@ -116,12 +121,18 @@ impl Wired {
             spec,
             settings: own.handlers,
             routes,
+            isolation: subscription.isolation,
             by_type,
             raw,
             filters: subscription.filters,
             adapter: subscription.adapter,
             own_retry: subscription.retry,
         })
+    }
+
+    /// Whether it has transactions, and has left their level to ferrybox.
+    pub(crate) fn lacks_isolation(&self) -> bool {
+        self.isolation.is_none() && self.routes.iter().any(|one| one.mode() == Mode::Transactional)
     }
 
     pub(super) fn read(&self, received: &Received) -> (Message, Plan) {
@@ -137,7 +148,7 @@ impl Wired {
     /// A stored message was wanted once, perhaps by another version, and the broker has no copy.
     pub(super) fn plan_stored(&self, message: Message) -> (Message, Plan) {
         match self.plan(message) {
-            (message, Plan::Skip) if !self.spec.matches(message.event_type()) => {
+            (message, Plan::Skip(Skip::NotTaken)) => {
                 let plan = Plan::Dead(no_handler(message.event_type()));
                 (message, plan)
             }
@@ -148,7 +159,7 @@ impl Wired {
     /// A replayed unreadable message is read again, since a fix may have been deployed.
     fn plan(&self, message: Message) -> (Message, Plan) {
         if message.attribute(attribute::REPLAY_FOR).is_some_and(|name| name != self.spec.name) {
-            return (message, Plan::Skip);
+            return (message, Plan::Skip(Skip::ReplayForAnother));
         }
         let message = match WireMessage::from_unreadable(&message).map(|wire| self.decode(&wire)) {
             None => message,
@@ -163,12 +174,12 @@ impl Wired {
         let event_type = message.event_type();
         let route = self.by_type.get(event_type).copied();
         if route.is_none() && !self.prefiltered && !self.spec.matches(event_type) {
-            return Plan::Skip;
+            return Plan::Skip(Skip::NotTaken);
         }
         let kept = guarded(|| self.filters.iter().all(|keep| keep(message)));
         match (kept, route.or(self.raw)) {
             (Err(panic), _) => Plan::Dead(format!("a filter {panic}")),
-            (Ok(false), _) => Plan::Skip,
+            (Ok(false), _) => Plan::Skip(Skip::Filtered),
             (Ok(true), Some(route)) => Plan::Route(route),
             (Ok(true), None) => Plan::Dead(no_handler(event_type)),
         }

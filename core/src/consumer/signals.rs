@@ -6,6 +6,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use crate::Error;
 use crate::transport::Sink;
 
 /// How many messages run under a committed claim after a node is found to have died.
@@ -18,6 +19,7 @@ pub struct Signals {
     subscribed: CancellationToken,
     changed: Notify,
     due: Mutex<Option<Instant>>,
+    outage: Mutex<Option<Error>>,
     paused: AtomicBool,
     careful_runs: AtomicUsize,
     running: AtomicUsize,
@@ -31,6 +33,7 @@ impl Signals {
             subscribed: CancellationToken::new(),
             changed: Notify::new(),
             due: Mutex::default(),
+            outage: Mutex::default(),
             paused: AtomicBool::new(false),
             careful_runs: AtomicUsize::new(0),
             running: AtomicUsize::new(0),
@@ -91,6 +94,15 @@ impl Signals {
 
     pub(super) fn take_due(&self) -> Option<Instant> {
         self.due.lock().take()
+    }
+
+    /// Says that a handler met an outage, though its failure could be stored.
+    pub(super) fn note_outage(&self, outage: Error) {
+        *self.outage.lock() = Some(outage);
+    }
+
+    pub(super) fn take_outage(&self) -> Option<Error> {
+        self.outage.lock().take()
     }
 
     pub(super) fn is_paused(&self) -> bool {

@@ -51,6 +51,7 @@ struct Inner {
     attempt: u32,
     scope: Mutex<TypeMap>,
     reply: Mutex<Option<Message>>,
+    has_succeeded: tokio::sync::Mutex<bool>,
 }
 
 /// The part of a context that all of a subscription's calls share.
@@ -62,8 +63,8 @@ pub(crate) struct Surroundings {
 
 impl Context {
     pub(crate) fn new(surroundings: Arc<Surroundings>, attempt: u32) -> Self {
-        let (scope, reply) = Default::default();
-        Self(Arc::new(Inner { surroundings, attempt, scope, reply }))
+        let (scope, reply, has_succeeded) = Default::default();
+        Self(Arc::new(Inner { surroundings, attempt, scope, reply, has_succeeded }))
     }
 
     /// Which attempt this is, from 1.
@@ -95,6 +96,10 @@ impl Context {
     /// The value of type `T` in this call's scope.
     pub fn get<T: Clone + 'static>(&self) -> Option<T> {
         self.0.scope.lock().get()
+    }
+
+    pub(super) fn has_succeeded(&self) -> &tokio::sync::Mutex<bool> {
+        &self.0.has_succeeded
     }
 
     pub(crate) fn replace_reply(&self, reply: Option<Message>) -> Option<Message> {

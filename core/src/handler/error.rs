@@ -17,6 +17,7 @@ pub(crate) enum Verdict {
     ByPolicy,
     RetryAfter(Duration),
     Permanent,
+    Refused,
 }
 
 impl HandlerError {
@@ -25,14 +26,22 @@ impl HandlerError {
         Self { cause: cause.into(), verdict: Verdict::Permanent }
     }
 
+    /// Answers a request with no. The handler's work is rolled back, the caller gets `cause`, and
+    /// the command counts as handled, so no replay can make it take effect.
+    ///
+    /// Where no caller waits, nobody would hear of it, so it is [`permanent`](Self::permanent).
+    pub fn refused(cause: impl Into<BoxError>) -> Self {
+        Self { cause: cause.into(), verdict: Verdict::Refused }
+    }
+
     /// A failure to retry after `wait`, in place of the policy's wait. It spends an attempt.
     pub fn retry_after(wait: Duration, cause: impl Into<BoxError>) -> Self {
         Self { cause: cause.into(), verdict: Verdict::RetryAfter(wait.min(LONGEST_WAIT)) }
     }
 
-    /// Whether it was made by [`permanent`](Self::permanent).
+    /// Whether it was made by [`permanent`](Self::permanent) or [`refused`](Self::refused).
     pub fn is_permanent(&self) -> bool {
-        self.verdict == Verdict::Permanent
+        matches!(self.verdict, Verdict::Permanent | Verdict::Refused)
     }
 
     /// The error underneath.

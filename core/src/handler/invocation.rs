@@ -57,6 +57,21 @@ impl HandlerService {
         Self(Arc::new(move |invocation| Box::pin(call(invocation))))
     }
 
+    /// Has a layer that calls again after a success get that success, and no second effect.
+    pub(crate) fn succeeding_once(self) -> Self {
+        Self::new(move |invocation| {
+            let (inner, context) = (self.clone(), invocation.context.clone());
+            async move {
+                let mut has_succeeded = context.has_succeeded().lock().await;
+                if !*has_succeeded {
+                    inner.invoke(invocation).await?;
+                    *has_succeeded = true;
+                }
+                Ok(())
+            }
+        })
+    }
+
     pub(crate) async fn invoke(&self, invocation: Invocation) -> Result<(), HandlerError> {
         (self.0)(invocation).await
     }

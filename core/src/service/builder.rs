@@ -158,7 +158,7 @@ impl ServiceBuilder {
         }
         let bus = Bus::new(&self.name, self.transport.clone());
         if self.state.get::<Bus>().is_none() {
-            // A silent broker must show as an outage before it shows as the handler's time-out.
+            // The handler gets an error to act on before its own time is up.
             self.state.insert(match self.transport.capabilities().in_process {
                 true => bus.clone(),
                 false => bus.clone().timeout(self.settings.handlers.timeout * 2 / 3),
@@ -174,13 +174,15 @@ impl ServiceBuilder {
         let supervisor = Supervisor::new(observer.clone(), self.settings.give_up_after);
         let (subscriptions, deliveries): (Vec<_>, Vec<_>) = wired
             .iter()
-            .map(|Wired { spec, settings, .. }| {
-                let (sink, deliveries) = Sink::new(spec.prefetch);
-                let (spec, signals) = (spec.clone(), Arc::new(Signals::new(sink)));
-                (
-                    RunningSubscription { spec, concurrency: settings.concurrency, signals },
-                    deliveries,
-                )
+            .map(|wired| {
+                let (sink, deliveries) = Sink::new(wired.spec.prefetch);
+                let running = RunningSubscription {
+                    spec: wired.spec.clone(),
+                    concurrency: wired.settings.concurrency,
+                    lacks_isolation: wired.lacks_isolation(),
+                    signals: Arc::new(Signals::new(sink)),
+                };
+                (running, deliveries)
             })
             .unzip();
         let wiring = Wiring {
@@ -200,6 +202,7 @@ impl ServiceBuilder {
             publisher,
             observer: wiring.observer.clone(),
             suspects: Default::default(),
+            work: Default::default(),
             scheduled_slots: wiring.settings.handlers.scheduled_concurrency.map(Semaphore::new),
         });
         for ((wired, deliveries), running) in

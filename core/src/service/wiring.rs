@@ -34,6 +34,8 @@ pub struct RunningSubscription {
     pub spec: SubscriptionSpec,
     /// Its handler slots on this node.
     pub concurrency: usize,
+    /// Whether it has transactions, and has not chosen their level.
+    pub lacks_isolation: bool,
     /// The line to its dispatcher.
     pub signals: Arc<Signals>,
 }

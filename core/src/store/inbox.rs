@@ -7,7 +7,10 @@ use uuid::Uuid;
 
 use crate::handler::TypeName;
 use crate::service::Wiring;
-use crate::{BoxError, Error, EventId, Message};
+use crate::{Error, EventId, HandlerError, Isolation, Message};
+
+/// How many keys one transaction may lock.
+pub const MOST_LOCKED_KEYS: usize = 32;
 
 /// The unit of order: one key of one subscription, or one message that has no key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,6 +36,11 @@ impl Item {
             None => [subscription.as_bytes(), b"/id/", id.as_bytes()].concat(),
         };
         Self { queue: QueueId(Uuid::new_v5(&Uuid::nil(), &name)), message }
+    }
+
+    /// Whether its key is a schedule's, which only a lock keeps from running twice at once.
+    pub fn keeps_runs_apart(&self) -> bool {
+        self.message.key().is_some() && self.message.schedule_name().is_some()
     }
 }
 
@@ -80,6 +88,8 @@ pub enum Record {
         remember: bool,
         /// What to put in the outbox in the same transaction.
         replies: Vec<Message>,
+        /// What an operator should know of how it ended.
+        note: Option<String>,
     },
     /// It waits for another attempt, and the claim on its queue ends.
     Retry {
@@ -96,6 +106,51 @@ pub enum Record {
         attempts: u32,
         /// The last failure.
         reason: String,
+        /// Whether the handler itself committed its id as processed.
+        was_committed: bool,
+    },
+}
+
+impl Record {
+    /// It is finished, and nothing more is stored.
+    pub fn done() -> Self {
+        Self::Done { remember: false, replies: Vec::new(), note: None }
+    }
+}
+
+/// What storing a [`Record`] found.
+#[derive(Clone, Copy, Debug)]
+pub struct Recorded {
+    /// Whether anything still waits in the items' queues.
+    pub remaining: Remaining,
+    /// Whether a copy had been finished meanwhile, so that the record changed nothing.
+    pub was_too_late: bool,
+}
+
+/// How a handler's transaction is set up.
+#[derive(Clone, Copy, Debug)]
+pub struct Terms {
+    /// Whether the items are the heads of claimed queues.
+    pub stored: bool,
+    /// Whether the handler is called once for each of several items.
+    pub shares_commit: bool,
+    /// How long one call may take.
+    pub timeout: Duration,
+    /// Its level.
+    pub isolation: Isolation,
+}
+
+/// What became of a handler's transaction when its work was to be undone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Undone {
+    /// Nothing of it is left.
+    Cleanly,
+    /// Nothing of it is left, and its connection had stopped answering.
+    InSilence,
+    /// The handler had committed it, with the inbox row.
+    TooLate {
+        /// Whether it then returned `Ok`, with nothing left uncommitted.
+        is_whole: bool,
     },
 }
 
@@ -144,20 +199,18 @@ pub trait InboxSession: Send + Sync + 'static {
     /// Completes once this node is registered and its subscriptions' signals are up to date.
     async fn ready(&self);
 
-    /// Whether a handler's error only says that it waited for a lock, or lost a deadlock.
-    fn is_contention(&self, cause: &(dyn std::error::Error + 'static)) -> bool;
+    /// Whose fault the database's error inside a handler's is. `None` if there is no such error.
+    fn blame_in(&self, error: &HandlerError) -> Option<Blame>;
 
     /// Which of these queues have waiting messages.
     async fn held(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error>;
 
     /// Opens a handler's transaction, locks the items' queues and inserts their inbox rows.
-    /// `stored` says that the one item is the head of a claimed queue.
     async fn begin(
         &self,
         subscription: &str,
         items: &[Item],
-        stored: bool,
-        timeout: Duration,
+        terms: Terms,
     ) -> Result<(Box<dyn InboxTransaction>, Vec<Admission>), Error>;
 
     /// Appends items to their queues, leaving out those that are waiting, processed or dead, and
@@ -183,13 +236,14 @@ pub trait InboxSession: Send + Sync + 'static {
     /// Commits the marker that a suspect is about to run alone.
     async fn count_crash(&self, subscription: &str, id: EventId) -> Result<(), Error>;
 
-    /// Stores the outcome of an attempt, in a transaction of its own.
+    /// Stores the outcome of an attempt, in a transaction of its own. Only [`Record::done`] takes
+    /// more than one item.
     async fn record(
         &self,
         subscription: &str,
-        item: &Item,
+        items: &[Item],
         record: &Record,
-    ) -> Result<Remaining, Error>;
+    ) -> Result<Recorded, Error>;
 
     /// Gives up any claim that this node has on a queue.
     async fn release(&self, queue: QueueId) -> Result<Remaining, Error>;
@@ -201,15 +255,20 @@ pub trait InboxTransaction: Send {
     /// The connection, for the handler.
     fn connection(&mut self) -> Option<&mut dyn Any>;
 
-    /// Commits, with `replies` in the outbox. The inner error says that the handler's work could
-    /// not commit; the outer one is the database's fault.
-    async fn commit(&mut self, replies: Vec<Message>)
-    -> Result<Result<Remaining, BoxError>, Error>;
+    /// Readies it for one call. It fails if the call before has ended the transaction.
+    async fn start_call(&mut self) -> Result<(), Error>;
 
-    /// Undoes the handler's work. With a record, stores it before the queue's lock is let go;
-    /// `None` says that the lock was lost already, and nothing was stored.
-    async fn roll_back(
-        &mut self,
-        record: Option<(&Item, &Record)>,
-    ) -> Result<Option<Remaining>, Error>;
+    /// Whose fault it was that the handler's last statement failed, if it was seen to.
+    fn blame_seen(&mut self) -> Option<Blame>;
+
+    /// Commits, with `replies` in the outbox.
+    async fn commit(&mut self, replies: &[Message]) -> Result<Remaining, Error>;
+
+    /// Undoes the handler's work, and cancels any statement that it left running. `interrupted`
+    /// says that the handler did not return.
+    async fn undo(&mut self, interrupted: bool) -> Result<Undone, Error>;
+
+    /// After [`undo`](Self::undo), stores a record before the key's lock is let go, and ends the
+    /// transaction. `None` says that nothing was stored.
+    async fn end(self: Box<Self>, record: Option<(&Item, &Record)>) -> Option<Recorded>;
 }

@@ -18,7 +18,7 @@ pub(crate) trait Source: Send + Sync {
     async fn checkout(&self) -> Result<Box<dyn Checkout>, Error>;
 
     /// The most that it opens.
-    fn size(&self) -> usize;
+    fn max_size(&self) -> usize;
 }
 
 /// A lent connection. Dropping it gives it back.
@@ -62,7 +62,7 @@ impl OwnPool {
 
 #[async_trait]
 impl Source for OwnPool {
-    fn size(&self) -> usize {
+    fn max_size(&self) -> usize {
         self.0.status().max_size
     }
 
@@ -173,7 +173,7 @@ mod users {
         #[cfg(feature = "postgres")]
         #[async_trait]
         impl Source for Deadpool<diesel_async::AsyncPgConnection> {
-            fn size(&self) -> usize {
+            fn max_size(&self) -> usize {
                 self.status().max_size
             }
 
@@ -213,7 +213,7 @@ mod users {
         #[cfg(feature = "postgres")]
         #[async_trait]
         impl Source for Bb8<diesel_async::AsyncPgConnection> {
-            fn size(&self) -> usize {
+            fn max_size(&self) -> usize {
                 self.config().max_size as usize
             }
 

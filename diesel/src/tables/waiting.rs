@@ -12,6 +12,16 @@ use crate::Database;
 use crate::session::Session;
 use crate::sql::Rows;
 
+/// The queues as rows, in one order for everyone, so that no two transactions wait for each other.
+pub fn in_lock_order(queues: &[QueueId]) -> Rows {
+    let mut queues = queues.to_vec();
+    queues.sort_unstable();
+    queues.dedup();
+    let mut rows = Rows::new("queue");
+    queues.into_iter().for_each(|queue| rows.push([queue.into()]));
+    rows
+}
+
 /// Locks the queues' rows, creating those that are missing.
 pub async fn lock(
     database: &Database,
@@ -19,19 +29,13 @@ pub async fn lock(
     subscription: &str,
     queues: &[QueueId],
 ) -> Result<(), Error> {
-    // One order for everyone, so that no two transactions wait for each other.
-    let mut queues = queues.to_vec();
-    queues.sort_unstable();
-    queues.dedup();
-    let mut rows = Rows::new("queue");
-    queues.into_iter().for_each(|queue| rows.push([queue.into()]));
     let lock = database.sql(
         "lock a waiting key",
         "insert into @queues as known (queue, subscription, due_at)
          select queue, $1, {now} from {rows} where true order by n
          on conflict (queue) do update set due_at = known.due_at",
     );
-    transaction.execute(lock.bind(subscription).rows(rows)).await.map(drop)
+    transaction.execute(lock.bind(subscription).rows(in_lock_order(queues))).await.map(drop)
 }
 
 /// Appends items to locked queues, but for those that are waiting, processed or dead. Says how

@@ -3,9 +3,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{Dispatcher, Entry, Job};
-use crate::consumer::attempt::Outcome;
+use crate::Error;
+use crate::consumer::fate::Outcome;
 use crate::store::{Claims, QueueId, Remaining};
-use crate::{Error, ErrorKind};
 
 /// How long a queue stays away from a lock that it could not get.
 const CONTENTION_REST: Duration = Duration::from_millis(100);
@@ -21,7 +21,14 @@ impl Dispatcher {
         let mut to_park = Vec::new();
         match result {
             Ok(outcomes) => {
-                self.recovered();
+                if let Some(outage) = self.consumer.signals.take_outage() {
+                    let until = self.outage.met_by_handler(&outage);
+                    self.claim_by(until);
+                } else if let Some(Outcome::Handled | Outcome::Finished(_)) = outcomes.first() {
+                    self.outage.is_over();
+                } else {
+                    self.inbox_answered();
+                }
                 if job.shares_commit {
                     self.commit_size.note(job.items.len(), now - job.started);
                 }
@@ -116,14 +123,17 @@ impl Dispatcher {
         let now = Instant::now();
         match result {
             Ok(Claims { queues, next_due }) => {
-                self.recovered();
+                // Otherwise the jobs will show whether handlers can work.
+                if queues.is_empty() && self.lines.queued() == 0 {
+                    self.inbox_answered();
+                }
                 if let Some(wait) = next_due {
                     // What is due and was not claimed is locked by another node.
                     let floor =
                         if queues.is_empty() { CONTENTION_REST / 10 } else { Duration::ZERO };
                     self.claim_by(now + wait.max(floor));
                 }
-                if !self.handle.is_stopping() {
+                if self.may_start() {
                     queues.into_iter().for_each(|queue| self.start_claimed(queue));
                 }
                 Ok(())
@@ -148,21 +158,16 @@ impl Dispatcher {
         Ok(())
     }
 
-    fn recovered(&mut self) {
-        self.outage.reset();
-        self.handle.up();
+    fn inbox_answered(&mut self) {
+        if let Some(again) = self.outage.inbox_answered() {
+            self.claim_by(again);
+        }
     }
 
     fn stalled(&mut self, error: Error) -> Result<(), Error> {
-        if !error.is_transient() {
-            return Err(error);
-        }
-        if error.kind() != ErrorKind::Contention && self.outage_until.is_none() {
-            self.handle.down(&error);
-            let until = Instant::now() + self.outage.next_wait();
-            self.outage_until = Some(until);
-            // Even with nothing else to do, this finds out when the outage is over.
-            self.claim_by(until);
+        // Even with nothing else to do, a claim finds out when the outage is over.
+        if let Some(again) = self.outage.met(error)? {
+            self.claim_by(again);
         }
         Ok(())
     }

@@ -2,7 +2,9 @@
 
 mod commit_size;
 mod finish;
+mod outage;
 mod start;
+mod stopping;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,11 +14,12 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use self::commit_size::CommitSize;
+use self::outage::Outage;
 use super::Consumer;
-use super::attempt::Outcome;
+use super::fate::Outcome;
 use super::lines::Lines;
 use super::plan::Plan;
-use crate::service::{Backoff, LoopHandle};
+use crate::service::LoopHandle;
 use crate::store::{Claims, Item, QueueId};
 use crate::transport::{Deliveries, Delivery};
 use crate::{Error, ErrorKind};
@@ -24,6 +27,9 @@ use crate::{Error, ErrorKind};
 /// How long a delivery may stay unsettled for want of a handler slot. Brokers take one back
 /// after 30 minutes.
 const LONGEST_UNSETTLED: Duration = Duration::from_secs(300);
+
+/// How often a subscription that is stopping looks whether the others still need it.
+const STOPPING_POLL: Duration = Duration::from_millis(5);
 
 struct Entry {
     delivery: Delivery,
@@ -42,6 +48,7 @@ struct Job {
     items: Arc<[Item]>,
     started: Instant,
     shares_commit: bool,
+    _counted: Vec<Arc<()>>,
 }
 
 enum Event {
@@ -66,8 +73,7 @@ pub(super) struct Dispatcher {
     /// Delivered and waiting messages take turns when both want the same slot.
     claimed_last: bool,
     sweep_at: Option<Instant>,
-    outage: Backoff,
-    outage_until: Option<Instant>,
+    outage: Outage,
 }
 
 impl Dispatcher {
@@ -75,6 +81,7 @@ impl Dispatcher {
         let settings = &consumer.wired.settings;
         Self {
             commit_size: CommitSize::new(settings.batch, settings.slow_key_after),
+            outage: Outage::new(handle.clone()),
             consumer,
             handle,
             deliveries,
@@ -87,8 +94,6 @@ impl Dispatcher {
             claim_at: None,
             claimed_last: false,
             sweep_at: None,
-            outage: Backoff::default(),
-            outage_until: None,
         }
     }
 
@@ -104,8 +109,11 @@ impl Dispatcher {
         let stopping = handle.stopping();
         let timer = tokio::time::sleep(Duration::ZERO);
         tokio::pin!(stopping, timer);
-        while !handle.is_stopping() {
-            let wake_at = self.advance();
+        while !self.is_done() {
+            let (is_stopping, mut wake_at) = (handle.is_stopping(), self.advance());
+            if is_stopping {
+                wake_at = Some(Instant::now() + STOPPING_POLL);
+            }
             if let Some(wake_at) = wake_at.filter(|wake_at| *wake_at != timer.deadline()) {
                 timer.as_mut().reset(wake_at);
             }
@@ -114,7 +122,7 @@ impl Dispatcher {
                 Some(delivery) = self.deliveries.next() => self.accept(delivery),
                 () = consumer.signals.changed() => {}
                 () = &mut timer, if wake_at.is_some() => {}
-                () = &mut stopping => break,
+                () = &mut stopping, if !is_stopping => {}
             }
             while let Some(event) = self.tasks.try_join_next() {
                 self.on_event(event)?;
@@ -133,7 +141,7 @@ impl Dispatcher {
     fn accept(&mut self, delivery: Delivery) {
         let wired = &self.consumer.wired;
         let (message, plan) = wired.read(delivery.received());
-        if plan == Plan::Skip {
+        if let Plan::Skip(_) = plan {
             return delivery.ack();
         }
         let item = Item::new(&wired.spec.name, wired.spec.ordered, message);
@@ -149,9 +157,13 @@ impl Dispatcher {
             self.claim_by(due);
         }
         let rest_ends = self.lines.wake(now);
-        self.outage_until = self.outage_until.filter(|until| *until > now);
-        let may_start = self.outage_until.is_none() && !self.consumer.signals.is_paused();
-        let start_at = if may_start { self.start_work(now) } else { self.outage_until };
+        let start_at = match self.outage.rests_until(now) {
+            Some(until) => Some(until),
+            // With nothing to do it has no fault, and the inbox's own loops watch the database.
+            None if self.consumer.signals.is_paused() => self.outage.inbox_answered(),
+            None if self.may_start() => self.start_work(now),
+            None => None,
+        };
         self.sweep(now);
         self.start_parking();
         let unsettled = self.lines.queued() + self.tasks.len();
@@ -170,8 +182,8 @@ impl Dispatcher {
     /// Finds the queues whose deliveries should move to the inbox, so that they stop filling the
     /// transport's prefetch or the relay's window.
     fn sweep(&mut self, now: Instant) {
-        if self.consumer.node.inbox.is_none() || (self.jobs.is_empty() && self.lines.queued() == 0)
-        {
+        let is_idle = self.jobs.is_empty() && self.lines.queued() == 0;
+        if self.consumer.node.inbox.is_none() || is_idle || self.handle.is_stopping() {
             self.sweep_at = None;
             return;
         }

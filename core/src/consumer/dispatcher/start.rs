@@ -5,7 +5,7 @@ use tokio::time::Instant;
 
 use super::{Dispatcher, Entry, Event, Job};
 use crate::consumer::plan::Plan;
-use crate::store::{Item, QueueId};
+use crate::store::{Item, MOST_LOCKED_KEYS, QueueId};
 
 impl Dispatcher {
     /// Fills the free handler slots. Returns when a batch stops waiting or a claim falls due.
@@ -46,7 +46,7 @@ impl Dispatcher {
     /// Starts a job with up to `limit` entries of one plan, from `queue` and the lines after it.
     fn start_delivered(&mut self, mut queue: QueueId, plan: Plan, mut limit: usize) {
         let (mut queues, mut entries) = (Vec::new(), Vec::new());
-        let mut count = 0;
+        let (mut count, mut schedules) = (0, 0);
         loop {
             let taken = self.lines.start(queue, |entry| {
                 let fits = entry.plan == plan && count < limit.min(entry.group_limit);
@@ -55,12 +55,16 @@ impl Dispatcher {
                 }
                 fits
             });
+            let first = taken.iter().flatten().next();
+            schedules += usize::from(first.is_some_and(|entry| entry.item.keeps_runs_apart()));
             queues.extend(taken.is_some().then_some(queue));
             entries
                 .extend(taken.into_iter().flatten().filter_map(|entry| self.still_wanted(entry)));
             match self.lines.next_ready() {
                 Some((next, first))
-                    if first.plan == plan && count < limit.min(first.group_limit) =>
+                    if first.plan == plan
+                        && count < limit.min(first.group_limit)
+                        && schedules < MOST_LOCKED_KEYS =>
                 {
                     queue = next;
                 }
@@ -77,6 +81,7 @@ impl Dispatcher {
             items: items.clone(),
             started: Instant::now(),
             shares_commit: self.shares_commits(&plan),
+            _counted: self.count_job(),
         });
         self.claimed_last = false;
         let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
@@ -131,6 +136,7 @@ impl Dispatcher {
             items: Arc::new([]),
             started: Instant::now(),
             shares_commit: false,
+            _counted: self.count_job(),
         });
         let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
         self.tasks.spawn(async move {

@@ -1,0 +1,185 @@
+//! Stores and reports how an attempt ended.
+
+use std::time::Duration;
+
+use super::attempt::Attempt;
+use super::call::Failure;
+use super::fate::{Outcome, Sentence, blame_of};
+use crate::error::printable;
+use crate::limits::MAX_REASON_BYTES;
+use crate::service::Backoff;
+use crate::store::{Blame, InboxTransaction, Record, Recorded, Remaining};
+use crate::transport::DeadLetter;
+use crate::{Error, ErrorKind, Message};
+
+/// The start of the note on a refused command.
+const REFUSED: &str = "refused: ";
+
+impl Attempt<'_> {
+    /// The handler's work in `transaction` must have been undone.
+    pub(super) async fn failed(
+        &self,
+        failure: Failure,
+        transaction: Option<Box<dyn InboxTransaction>>,
+    ) -> Result<Vec<Outcome>, Error> {
+        let (consumer, count) = (self.consumer, self.items.len());
+        if count > 1 {
+            if let Some(transaction) = transaction {
+                transaction.end(None).await;
+            }
+            // Halving finds the culprit in few rounds, unless every round costs a whole time-out.
+            let group_limit = if failure.timed_out { 1 } else { count / 2 };
+            return Ok(vec![
+                Outcome::Again { wait: Duration::ZERO, attempts: 0, group_limit };
+                count
+            ]);
+        }
+        let (message, attempts, blame) = (&self.messages[0], self.number, self.blame(&failure));
+        let sentence = consumer.excuses.lock().judge(
+            message.id(),
+            (failure.error.verdict(), blame),
+            consumer.wired.wait_after(message, attempts),
+            consumer.waiting_caller(message).is_some(),
+        );
+        let reason = printable(&failure.error.to_string(), MAX_REASON_BYTES);
+        let record = match sentence {
+            Sentence::Retry(wait) => Record::Retry { attempts, wait, reason: reason.clone() },
+            Sentence::Excused(wait) => {
+                Record::Retry { attempts: attempts - 1, wait, reason: reason.clone() }
+            }
+            Sentence::Refused => {
+                let note = Some(format!("{REFUSED}{reason}"));
+                Record::Done { remember: true, replies: Vec::new(), note }
+            }
+            Sentence::Dead => {
+                Record::Dead { attempts, reason: reason.clone(), was_committed: false }
+            }
+        };
+        let outcome = self.conclude(record, transaction).await?;
+        consumer.excuses.lock().note(message.id(), blame, &sentence);
+        if matches!(sentence, Sentence::Excused(_)) && blame == Blame::Outage {
+            let attempted = format!("handle {}", message.event_type());
+            consumer.signals.note_outage(Error::new(ErrorKind::Unavailable, attempted, reason));
+        }
+        Ok(vec![outcome])
+    }
+
+    fn blame(&self, failure: &Failure) -> Blame {
+        let inbox = self.consumer.node.inbox.as_ref();
+        if self.consumer.surroundings.shutdown.is_cancelled() {
+            return Blame::Contention;
+        }
+        let of_database = || inbox?.blame_in(&failure.error);
+        failure
+            .blame
+            .or_else(of_database)
+            .or_else(|| blame_of(&failure.error))
+            .unwrap_or(Blame::Own)
+    }
+
+    /// The handler ran `COMMIT` itself. It has `replies` if all its work is committed.
+    pub(super) async fn committed_by_handler(
+        &self,
+        failure: &Failure,
+        replies: Option<Vec<Message>>,
+    ) -> Result<Vec<Outcome>, Error> {
+        let record = match replies {
+            Some(replies) => {
+                let subscription = self.consumer.name();
+                tracing::warn!(
+                    subscription,
+                    "the handler ended the transaction; leave that to ferrybox"
+                );
+                Record::Done { remember: false, replies, note: None }
+            }
+            None => {
+                let reason = format!(
+                    "the handler ended the transaction with its own COMMIT, so part of its work is \
+                     committed, and then failed: {}",
+                    failure.error
+                );
+                let reason = printable(&reason, MAX_REASON_BYTES);
+                Record::Dead { attempts: self.number, reason, was_committed: true }
+            }
+        };
+        Ok(vec![self.conclude(record, None).await?; self.items.len()])
+    }
+
+    /// Stores what follows, wherever this subscription keeps such things.
+    pub(super) async fn conclude(
+        &self,
+        record: Record,
+        transaction: Option<Box<dyn InboxTransaction>>,
+    ) -> Result<Outcome, Error> {
+        let (consumer, item) = (self.consumer, &self.items[0]);
+        let under_lock = match transaction {
+            Some(transaction) => transaction.end(Some((item, &record))).await,
+            None => None,
+        };
+        let recorded = match under_lock {
+            Some(recorded) => Some(recorded),
+            None => self.record(&record).await?,
+        };
+        let remaining = recorded.map(|recorded| recorded.remaining);
+        let finished = Outcome::Finished(remaining.unwrap_or(Remaining::None));
+        Ok(match record {
+            _ if recorded.is_some_and(|recorded| recorded.was_too_late) => {
+                consumer.node.observer.duplicate(consumer.name(), &item.message);
+                finished
+            }
+            Record::Done { note, .. } => {
+                if let Some(refusal) = note.as_deref().and_then(|note| note.strip_prefix(REFUSED)) {
+                    consumer.send_failure_reply(&item.message, refusal);
+                }
+                finished
+            }
+            Record::Retry { attempts, wait, reason } => {
+                let observer = &consumer.node.observer;
+                observer.retry(consumer.name(), &item.message, attempts, wait, &reason);
+                match remaining {
+                    Some(_) => Outcome::Waiting(wait),
+                    None => Outcome::Again { wait, attempts, group_limit: 1 },
+                }
+            }
+            Record::Dead { attempts, reason, .. } => {
+                let name = Some(consumer.name());
+                let letter = DeadLetter::new(item.message.clone(), name, attempts, &reason);
+                if remaining.is_none() {
+                    let transport = &consumer.node.transport;
+                    self.persist(true, || transport.bury(&consumer.wired.spec, letter.clone()))
+                        .await?;
+                }
+                consumer.node.observer.dead_letter(&letter);
+                consumer.send_failure_reply(&item.message, letter.reason());
+                remaining.map_or(Outcome::Buried(letter), Outcome::Finished)
+            }
+        })
+    }
+
+    /// `None` with no inbox.
+    async fn record(&self, record: &Record) -> Result<Option<Recorded>, Error> {
+        let Some(inbox) = &self.consumer.node.inbox else { return Ok(None) };
+        // What has had an effect is written however long that takes. Any other failure that meets
+        // an outage may well have been caused by it, and is forgotten.
+        let through_outages =
+            matches!(record, Record::Done { .. } | Record::Dead { was_committed: true, .. });
+        let write = || inbox.record(self.consumer.name(), self.items, record);
+        self.persist(through_outages, write).await.map(Some)
+    }
+
+    async fn persist<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        through_outages: bool,
+        write: impl Fn() -> F,
+    ) -> Result<T, Error> {
+        let mut backoff = Backoff::default();
+        loop {
+            match write().await {
+                Err(error) if error.kind() == ErrorKind::Contention => {}
+                Err(error) if through_outages && error.is_transient() => self.handle.down(&error),
+                result => return result,
+            }
+            tokio::time::sleep(backoff.next_wait()).await;
+        }
+    }
+}
