@@ -18,6 +18,8 @@ pub const TRACE_STATE: &str = "tracestate";
 pub const DESTINATION: &str = "ferrydestination";
 /// An id that was not a UUID. On the wire it takes the place of `id`.
 pub const FOREIGN_ID: &str = "ferryforeignid";
+/// On a waiting delivery that was set apart, the fingerprint of the event that had its id first.
+pub const REUSED: &str = "ferryreused";
 /// Present on a command.
 pub const COMMAND: &str = "ferrycommand";
 /// The type that a waiting requester listens to.

@@ -131,7 +131,8 @@ impl<E: Event> Envelope<E> {
 }
 
 impl<T> Envelope<T> {
-    /// Sets the id. With one from [`EventId::derive`], a message issued twice counts once.
+    /// Sets the id. With one from [`EventId::derive`], a message issued twice counts once. No event of
+    /// another type or tenant may have it.
     #[must_use]
     pub fn with_id(mut self, id: impl Into<EventId>) -> Self {
         let metadata = self.metadata_mut();
@@ -185,7 +186,7 @@ impl<T> Envelope<T> {
         self.metadata.id
     }
 
-    /// The id that another producer gave, if it was not a plain UUID.
+    /// The id that another producer gave, if it was not a plain UUID or was another event's.
     pub fn foreign_id(&self) -> Option<&str> {
         self.attribute(attribute::FOREIGN_ID)
     }

@@ -28,6 +28,7 @@ mod codec;
 mod envelope;
 mod error;
 mod event;
+mod identity;
 mod ids;
 mod json_text;
 #[doc(hidden)]
@@ -111,6 +112,7 @@ pub mod internal {
     pub use crate::codec::is_json;
     pub use crate::envelope::Metadata;
     pub use crate::error::{describe, printable};
+    pub use crate::identity::Fingerprint;
     pub use crate::json_text::{escape_controls, reformat_json};
     #[cfg(feature = "auto-register")]
     pub use crate::registration::{Marked, Recurring};

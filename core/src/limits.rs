@@ -105,13 +105,14 @@ pub fn check_type(name: &str) -> Result<(), String> {
     }
 }
 
+pub(crate) fn is_name(name: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.');
+    name.len() <= MAX_NAME_BYTES && name.bytes().all(allowed) && !name.split('.').any(str::is_empty)
+}
+
 /// Checks the name of a service, a subscription or a schedule, which brokers use in their own names.
 pub fn check_name(what: &str, name: &str) -> Result<(), Error> {
-    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.');
-    if name.len() <= MAX_NAME_BYTES
-        && name.bytes().all(allowed)
-        && !name.split('.').any(str::is_empty)
-    {
+    if is_name(name) {
         return Ok(());
     }
     Err(Error::new(

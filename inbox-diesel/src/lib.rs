@@ -1,6 +1,7 @@
 //! Processed ids, waiting deliveries and dead letters for ferrybox, on Diesel.
 
 mod admission;
+mod claims;
 mod held;
 mod locks;
 mod loops;

@@ -10,7 +10,8 @@ use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::retention::Cleaner;
 use ferrybox_diesel::internal::{Lease, Node, Role, spawn_sampler, subscriptions, wait_of};
 
-use crate::session::{CLAIMABLE, Running};
+use crate::claims::CLAIMABLE;
+use crate::session::Running;
 
 /// How long after a node's death its subscriptions still start with care.
 const RECENT_CRASH: Duration = Duration::from_secs(600);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ferrybox_core::internal::{Item, QueueId, Record, Recorded, Remaining};
 use ferrybox_core::{DeadLetter, Error, Message};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{Session, Statement, dead, micros, outbox, waiting};
+use ferrybox_diesel::internal::{Session, Statement, dead, micros, outbox, processed, waiting};
 use uuid::Uuid;
 
 use crate::locks::lock_queues_sql;
@@ -47,7 +47,10 @@ impl Recorder {
         let is_first = match record {
             Record::Done { remember, replies, note } => {
                 let is_first = !remember
-                    || self.remember(transaction, &item.message, false, note.as_deref()).await?;
+                    || self
+                        .remember(transaction, &item.message, false, note.as_deref())
+                        .await?
+                        .is_some();
                 self.remove(transaction, items).await?;
                 let replies = replies.iter().filter(|_| is_first);
                 transaction.execute_all(outbox::append(&self.database, replies)).await?;
@@ -78,17 +81,29 @@ impl Recorder {
         self.database.sql(ATTEMPTED, template).bind(message.id()).bind(&*self.subscription)
     }
 
-    /// Says whether its id was new.
+    /// Records it as processed or dead, set apart if its id is another event's. Returns it as it is
+    /// recorded, or `None` if it is a copy.
     async fn remember(
         &self,
         transaction: &mut Session,
         message: &Message,
         dead: bool,
         note: Option<&str>,
-    ) -> Result<bool, Error> {
-        let insert = "insert into @processed (id, subscription, at, dead, note)
-            values ($1, $2, {now}, $3, $4) on conflict do nothing returning 1";
-        Ok(transaction.execute(self.about(message, insert).bind(dead).bind(note)).await? > 0)
+    ) -> Result<Option<Message>, Error> {
+        let insert = "insert into @processed (id, subscription, at, dead, note, fingerprint)
+            values ($1, $2, {now}, $3, $4, $5) on conflict do nothing returning 1";
+        let insert =
+            self.about(message, insert).bind(dead).bind(note).bind(message.fingerprint().0);
+        if transaction.execute(insert).await? > 0 {
+            return Ok(Some(message.clone()));
+        }
+        let ids = vec![message.id()];
+        let known =
+            processed::fingerprints(&self.database, transaction, &self.subscription, ids).await?;
+        if known.into_values().flatten().all(|known| known == message.fingerprint()) {
+            return Ok(None);
+        }
+        Box::pin(self.remember(transaction, &message.set_apart(), dead, note)).await
     }
 
     async fn lock(
@@ -127,13 +142,14 @@ impl Recorder {
         attempts: u32,
         reason: &str,
     ) -> Result<bool, Error> {
-        let message = item.message.clone();
-        let is_first = self.remember(transaction, &message, true, None).await?;
+        let recorded = self.remember(transaction, &item.message, true, None).await?;
         self.remove(transaction, std::slice::from_ref(item)).await?;
+        let Some(message) = recorded else { return Ok(false) };
         let letter = DeadLetter::new(message, Some(&self.subscription), attempts, reason);
-        let letters = is_first.then_some((&letter, Some(item.queue)));
-        transaction.execute_all(dead::append(&self.database, letters)).await?;
-        Ok(is_first)
+        transaction
+            .execute_all(dead::append(&self.database, [(&letter, Some(item.queue))]))
+            .await?;
+        Ok(true)
     }
 
     /// Says whether it waits now.

@@ -87,7 +87,7 @@ impl Bus {
         let exchange = async {
             let _for_receiver = HandlerWait::start();
             let for_broker = BrokerWait::start();
-            let expected = self.replies.expect(command.id()).await;
+            let expected = self.replies.expect(&command).await;
             for_broker.answered(expected.as_ref().err());
             let mut pending = expected?;
             // In memory the confirmation comes only after the handler, so either may be first.

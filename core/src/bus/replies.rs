@@ -5,6 +5,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use crate::identity::Fingerprint;
 use crate::service::Backoff;
 use crate::transport::{Sink, SubscriptionSpec, Transport};
 use crate::{Error, ErrorKind, EventId, Message};
@@ -12,7 +13,7 @@ use crate::{Error, ErrorKind, EventId, Message};
 /// Requests that one bus may have waiting.
 const MAX_PENDING: usize = 65_536;
 
-type Pending = Arc<Mutex<HashMap<EventId, watch::Sender<Option<Message>>>>>;
+type Pending = Arc<Mutex<HashMap<EventId, (Fingerprint, watch::Sender<Option<Message>>)>>>;
 /// `None` while the listener connects; an error once it has given up.
 type Readiness = Option<Result<(), Error>>;
 
@@ -37,7 +38,7 @@ impl Replies {
     }
 
     /// Returns once a reply to `command` can no longer be missed.
-    pub(super) async fn expect(&self, command: EventId) -> Result<PendingReply, Error> {
+    pub(super) async fn expect(&self, command: &Message) -> Result<PendingReply, Error> {
         let (readiness, _) = self.listener.get_or_init(|| {
             let (sender, readiness) = watch::channel(None);
             let spec = SubscriptionSpec::temporary(self.address.parse().into_iter().collect());
@@ -54,8 +55,19 @@ impl Replies {
             let reason = format!("{MAX_PENDING} requests are waiting already");
             return Err(Error::new(ErrorKind::Contention, "send a request", reason));
         }
-        let reply = pending.entry(command).or_default().subscribe();
-        Ok(PendingReply { command, reply, pending: self.pending.clone() })
+        let (first, waiting) = pending
+            .entry(command.id())
+            .or_insert_with(|| (command.fingerprint(), Default::default()));
+        // A reply names only its command's id, so each would get the other's.
+        if *first != command.fingerprint() {
+            let reason = "a request of another type or tenant is waiting under the same id";
+            return Err(Error::new(ErrorKind::Invalid, "send a request", reason));
+        }
+        Ok(PendingReply {
+            command: command.id(),
+            reply: waiting.subscribe(),
+            pending: self.pending.clone(),
+        })
     }
 }
 
@@ -79,7 +91,7 @@ impl PendingReply {
 impl Drop for PendingReply {
     fn drop(&mut self) {
         let mut pending = self.pending.lock();
-        if pending.get(&self.command).is_some_and(|sender| sender.receiver_count() <= 1) {
+        if pending.get(&self.command).is_some_and(|(_, sender)| sender.receiver_count() <= 1) {
             pending.remove(&self.command);
         }
     }
@@ -111,7 +123,7 @@ async fn listen(
                     if let Ok(reply) = delivery.received().decode()
                         && spec.matches(reply.event_type())
                         && let Some(command) = reply.causation_id().and_then(|id| id.parse().ok())
-                        && let Some(waiting) = pending.lock().get(&command)
+                        && let Some((_, waiting)) = pending.lock().get(&command)
                     {
                         waiting.send_replace(Some(reply));
                     }

@@ -93,7 +93,7 @@ pub(super) fn read(
         // Other producers use this name for free text, which says nothing about our versions.
         attributes.remove(attribute::VERSION);
     }
-    for local in ["data", attribute::DESTINATION, attribute::FOREIGN_ID] {
+    for local in ["data", attribute::DESTINATION, attribute::FOREIGN_ID, attribute::REUSED] {
         attributes.remove(local);
     }
     metadata.attributes = attributes;

@@ -1,6 +1,7 @@
 //! One attempt at some messages.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::Consumer;
 use super::call::Failure;
@@ -30,10 +31,15 @@ impl Attempt<'_> {
             Some(slots) if scheduled => slots.acquire().await.ok(),
             _ => None,
         };
-        match (route.mode(), &self.consumer.node.inbox) {
+        let started = Instant::now();
+        let outcomes = match (route.mode(), &self.consumer.node.inbox) {
             (Mode::Transactional, Some(inbox)) => self.in_transaction(route, &**inbox).await,
             _ => self.without_transaction(route).await,
+        }?;
+        if route.shares_commits && !route.takes_batches {
+            self.consumer.commit_size.lock().note(self.items.len(), started.elapsed());
         }
+        Ok(outcomes)
     }
 
     async fn in_transaction(

@@ -1,20 +1,17 @@
 //! The pieces of work that a dispatcher starts.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Consumer;
 use super::attempt::Attempt;
-use super::fate::{Outcome, Skip};
+use super::fate::Outcome;
 use super::plan::Plan;
 use crate::error::printable;
 use crate::handler::Mode;
 use crate::limits::MAX_REASON_BYTES;
 use crate::service::{Backoff, LoopHandle};
-use crate::store::{Head, InboxSession, Item, QueueId, Record, Remaining};
+use crate::store::{Item, QueueId, Record};
 use crate::{Error, ErrorKind};
-
-/// How long one claimed queue keeps a handler slot while others may want it.
-const TURN: Duration = Duration::from_millis(500);
 
 impl Consumer {
     /// Whether a delivery must be stored and claimed before its handler runs.
@@ -22,6 +19,17 @@ impl Consumer {
         let Plan::Route(route) = plan else { return false };
         self.node.inbox.is_some()
             && (self.wired.routes[*route].mode() == Mode::Claimed || self.signals.is_careful())
+    }
+
+    /// How many messages with this plan may run together.
+    pub(super) fn group_size(&self, plan: &Plan) -> usize {
+        let Plan::Route(route) = plan else { return 1 };
+        match &self.wired.routes[*route] {
+            route if !route.groups() || self.needs_claim(plan) => 1,
+            // A batch handler's time need not grow with the size of its batch.
+            route if route.takes_batches => self.wired.settings.batch,
+            _ => self.commit_size.lock().limit(),
+        }
     }
 
     /// Runs deliveries that share one plan, straight from the transport.
@@ -39,7 +47,7 @@ impl Consumer {
                 self.node.observer.duplicate(self.name(), &item.message);
             }
             // It is stored now, so whatever goes wrong from here on, the delivery can be settled.
-            let drained = self.run_claimed(handle, item.queue).await;
+            let drained = self.run_claimed(handle, vec![item.queue]).await;
             return Ok(vec![drained.unwrap_or(Outcome::Waiting(Duration::ZERO))]);
         }
         let messages = items.iter().map(|item| item.message.clone()).collect();
@@ -48,70 +56,11 @@ impl Consumer {
         self.follow(plan, &attempt).await
     }
 
-    /// Runs the waiting messages of a claimed queue, oldest first, for one turn.
-    pub(super) async fn run_claimed(
+    pub(super) async fn follow(
         &self,
-        handle: &LoopHandle,
-        queue: QueueId,
-    ) -> Result<Outcome, Error> {
-        let Some(inbox) = &self.node.inbox else { return Ok(Outcome::Finished(Remaining::None)) };
-        let started = Instant::now();
-        while let Some(head) = inbox.head(queue).await? {
-            match self.run_head(handle, &**inbox, head).await? {
-                Some(Outcome::Finished(Remaining::Some)) => {}
-                Some(outcome) => return Ok(outcome),
-                None => break,
-            }
-            if started.elapsed() > TURN || handle.is_stopping() || self.signals.is_paused() {
-                break;
-            }
-        }
-        Ok(match inbox.release(queue).await? {
-            Remaining::Some => Outcome::Waiting(Duration::ZERO),
-            Remaining::None => Outcome::Finished(Remaining::None),
-        })
-    }
-
-    async fn run_head(
-        &self,
-        handle: &LoopHandle,
-        inbox: &dyn InboxSession,
-        head: Head,
-    ) -> Result<Option<Outcome>, Error> {
-        let id = head.item.message.id();
-        let (message, mut plan) = self.wired.plan_stored(head.item.message.clone());
-        if head.duplicate || self.take_finished(id) {
-            plan = Plan::Skip(Skip::Copy);
-        } else if head.suspect && head.crashes >= self.wired.settings.crash_limit {
-            plan =
-                Plan::Dead(format!("its process died {} times while it ran alone", head.crashes));
-        }
-        if matches!(plan, Plan::Route(_)) && message.id() != id {
-            // It was unreadable. It runs under its own id and key, so that a second copy is seen.
-            let readable = Item::new(self.name(), self.wired.spec.ordered, message.clone());
-            inbox.park(self.name(), &[readable], &[]).await?;
-            plan = Plan::Skip(Skip::Copy);
-        }
-        let mut _alone = None;
-        if matches!(plan, Plan::Route(_)) {
-            self.signals.count_careful_run();
-            if head.suspect {
-                _alone = Some(self.node.suspects.lock().await);
-                inbox.count_crash(self.name(), id).await?;
-            }
-        }
-        let attempt = Attempt {
-            consumer: self,
-            handle,
-            items: &[head.item],
-            messages: vec![message],
-            number: head.attempts.saturating_add(1),
-            stored: true,
-        };
-        Ok(self.follow(plan, &attempt).await?.pop())
-    }
-
-    async fn follow(&self, plan: Plan, attempt: &Attempt<'_>) -> Result<Vec<Outcome>, Error> {
+        plan: Plan,
+        attempt: &Attempt<'_>,
+    ) -> Result<Vec<Outcome>, Error> {
         let record = match plan {
             Plan::Route(route) => return attempt.run(&self.wired.routes[route]).await,
             Plan::Skip(_) => Record::done(),
@@ -121,7 +70,7 @@ impl Consumer {
                 was_committed: false,
             },
         };
-        Ok(vec![attempt.conclude(record, None).await?])
+        Ok(vec![attempt.conclude(record, None).await?; attempt.items.len()])
     }
 
     /// Moves deliveries to the inbox. It does not give up while the service runs: their queues

@@ -4,20 +4,25 @@
 
 mod attempt;
 mod call;
+mod commit_size;
 mod conclusion;
 mod dispatcher;
 mod fate;
+mod finished;
 mod jobs;
 mod lines;
 mod plan;
 mod signals;
+mod turn;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
+use commit_size::CommitSize;
 use dispatcher::Dispatcher;
 use fate::Excuses;
+use finished::Finished;
 use parking_lot::Mutex;
 pub(crate) use plan::{Offer, Wired};
 pub use signals::Signals;
@@ -28,7 +33,7 @@ use crate::publisher::Publisher;
 use crate::service::{LoopHandle, Observer, Stage, Supervisor};
 use crate::store::InboxSession;
 use crate::transport::{Deliveries, Sink, Transport};
-use crate::{Bus, Error, ErrorKind, EventId};
+use crate::{Bus, Error, ErrorKind};
 
 /// How long a transport gets to pass on the last acknowledgements.
 const CLOSING_TIME: Duration = Duration::from_secs(3);
@@ -65,16 +70,12 @@ pub(crate) struct Consumer {
     node: Arc<Node>,
     surroundings: Arc<Surroundings>,
     signals: Arc<Signals>,
-    /// Messages that a plain handler finished after their delivery had been parked or revoked. The
-    /// copy that then comes is skipped, or a handler that outlasts a broker's time-out would run
-    /// for ever.
-    finished: Mutex<std::collections::VecDeque<EventId>>,
+    finished: Mutex<Finished>,
     excuses: Mutex<Excuses>,
+    commit_size: Mutex<CommitSize>,
 }
 
 impl Consumer {
-    const REMEMBERED: usize = 1024;
-
     pub(crate) fn start(
         wired: Wired,
         node: Arc<Node>,
@@ -84,7 +85,10 @@ impl Consumer {
     ) {
         let name = wired.spec.name.clone();
         let (surroundings, (finished, excuses)) = (Arc::new(surroundings), Default::default());
-        let consumer = Arc::new(Self { wired, node, surroundings, signals, finished, excuses });
+        let commit_size =
+            Mutex::new(CommitSize::new(wired.settings.batch, wired.settings.slow_key_after));
+        let consumer =
+            Arc::new(Self { wired, node, surroundings, signals, finished, excuses, commit_size });
 
         let receiver = consumer.clone();
         supervisor.spawn(format!("receive/{name}"), Stage::Consumers, move |handle| {
@@ -123,19 +127,5 @@ impl Consumer {
 
     fn name(&self) -> &str {
         &self.wired.spec.name
-    }
-
-    fn remember_finished(&self, id: EventId) {
-        let mut finished = self.finished.lock();
-        if finished.len() == Self::REMEMBERED {
-            finished.pop_front();
-        }
-        finished.push_back(id);
-    }
-
-    fn take_finished(&self, id: EventId) -> bool {
-        let mut finished = self.finished.lock();
-        let position = finished.iter().position(|known| *known == id);
-        position.and_then(|position| finished.remove(position)).is_some()
     }
 }

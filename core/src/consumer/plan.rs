@@ -9,6 +9,7 @@ use super::fate::Skip;
 use crate::cloudevents::WireMessage;
 use crate::error::describe;
 use crate::handler::{Mode, Route, TypeMap, TypeName};
+use crate::identity::Fingerprint;
 use crate::settings::HandlerSettings;
 use crate::subscription::{Adapter, Filter};
 use crate::transport::{Capabilities, Received, SubscriptionSpec};
@@ -133,6 +134,26 @@ impl Wired {
     /// Whether it has transactions, and has left their level to ferrybox.
     pub(crate) fn lacks_isolation(&self) -> bool {
         self.isolation.is_none() && self.routes.iter().any(|one| one.mode() == Mode::Transactional)
+    }
+
+    /// Whether any of its handlers takes batches or shares commits.
+    pub(super) fn has_groups(&self) -> bool {
+        self.routes.iter().any(Route::groups)
+    }
+
+    /// The plan for a type, whatever a filter may say of one message.
+    pub(super) fn plan_of_type(&self, event_type: &str) -> Option<Plan> {
+        self.by_type.get(event_type).copied().or(self.raw).map(Plan::Route)
+    }
+
+    /// Whether `known` is the fingerprint of this message, under its name or a former one.
+    pub(super) fn is_same_event(&self, message: &Message, known: Fingerprint) -> bool {
+        let event =
+            self.by_type.get(message.event_type()).and_then(|route| self.routes[*route].event);
+        message.fingerprint() == known
+            || event.is_some_and(|event| {
+                event.names().any(|name| message.fingerprint_as(name) == known)
+            })
     }
 
     pub(super) fn read(&self, received: &Received) -> (Message, Plan) {

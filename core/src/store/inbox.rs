@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use uuid::Uuid;
 
 use crate::handler::TypeName;
+use crate::identity::Fingerprint;
 use crate::service::Wiring;
 use crate::{Error, EventId, HandlerError, Isolation, Message};
 
@@ -51,30 +52,33 @@ pub enum Admission {
     Run,
     /// No: it is processed or dead already.
     Duplicate,
-    /// No: its queue has waiting messages.
+    /// No: its queue has waiting messages, or its id is another event's.
     Held,
 }
 
-/// The oldest waiting message of a queue that this node has claimed.
+/// One of the oldest waiting messages of a queue that this node has claimed.
 #[derive(Clone, Debug)]
 pub struct Head {
     /// The message.
     pub item: Item,
     /// Attempts so far.
     pub attempts: u32,
-    /// Whether it is processed or dead already.
-    pub duplicate: bool,
+    /// The fingerprint under which its id is processed or dead already.
+    pub known_as: Option<Fingerprint>,
     /// Whether a node died while it held the claim.
     pub suspect: bool,
     /// How often it started to run alone and never finished.
     pub crashes: u32,
 }
 
+/// How many messages of a type may run together.
+pub type GroupSize<'a> = dyn Fn(&str) -> usize + Sync + 'a;
+
 /// The result of one round of claiming.
 #[derive(Clone, Debug)]
 pub struct Claims {
-    /// The queues that this node now holds.
-    pub queues: Vec<QueueId>,
+    /// The queues that this node now holds, for one job each.
+    pub jobs: Vec<Vec<QueueId>>,
     /// How long until another is due.
     pub next_due: Option<Duration>,
 }
@@ -222,16 +226,24 @@ pub trait InboxSession: Send + Sync + 'static {
         claim: &[QueueId],
     ) -> Result<usize, Error>;
 
-    /// Claims up to `limit` queues that are due, other than `except`.
+    /// Claims queues that are due, other than `except`, for up to `limit` jobs. If more are due, one
+    /// job gets as many as its next message's type can have in a group.
     async fn claim(
         &self,
         subscription: &str,
         limit: usize,
         except: &[QueueId],
+        group_size: Option<&GroupSize<'_>>,
     ) -> Result<Claims, Error>;
 
-    /// The head of a queue, if this node holds the queue and the head is due.
-    async fn head(&self, queue: QueueId) -> Result<Option<Head>, Error>;
+    /// Up to `each` messages from the front of each queue that this node holds, as far as they are
+    /// due, oldest first. They stop at about 8 MiB.
+    async fn heads(
+        &self,
+        subscription: &str,
+        queues: &[QueueId],
+        each: usize,
+    ) -> Result<Vec<Head>, Error>;
 
     /// Commits the marker that a suspect is about to run alone.
     async fn count_crash(&self, subscription: &str, id: EventId) -> Result<(), Error>;
@@ -245,8 +257,8 @@ pub trait InboxSession: Send + Sync + 'static {
         record: &Record,
     ) -> Result<Recorded, Error>;
 
-    /// Gives up any claim that this node has on a queue.
-    async fn release(&self, queue: QueueId) -> Result<Remaining, Error>;
+    /// Gives up any claim that this node has on these queues.
+    async fn release(&self, subscription: &str, queues: &[QueueId]) -> Result<Remaining, Error>;
 }
 
 /// A handler's open transaction. Dropping it closes its connection, which rolls it back.

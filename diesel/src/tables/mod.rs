@@ -3,6 +3,7 @@
 pub mod dead;
 mod message;
 pub mod outbox;
+pub mod processed;
 pub mod subscriptions;
 pub mod waiting;
 

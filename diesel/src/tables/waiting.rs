@@ -4,10 +4,12 @@
 //! exactly while its queue has messages, and is due when the first of them is. No message is ever
 //! promoted: the first is found by query.
 
-use ferrybox_core::Error;
-use ferrybox_core::internal::{Item, QueueId};
+use std::collections::HashMap;
 
-use super::message_rows;
+use ferrybox_core::internal::{Fingerprint, Item, QueueId};
+use ferrybox_core::{Error, EventId, Message, attribute};
+
+use super::{message_rows, processed};
 use crate::Database;
 use crate::session::Session;
 use crate::sql::Rows;
@@ -38,9 +40,37 @@ pub async fn lock(
     transaction.execute(lock.bind(subscription).rows(in_lock_order(queues))).await.map(drop)
 }
 
-/// Appends items to locked queues, but for those that are waiting, processed or dead. Says how
-/// many it appended.
+/// Appends items to locked queues, but for copies of events that are waiting, processed or dead. One
+/// whose id is another event's is set apart, and marked. Says how many it appended.
 pub async fn insert(
+    database: &Database,
+    transaction: &mut Session,
+    subscription: &str,
+    items: &[Item],
+) -> Result<usize, Error> {
+    let inserted = insert_new(database, transaction, subscription, items).await?;
+    if inserted == items.len() {
+        return Ok(items.len());
+    }
+    let known = fingerprints(database, transaction, subscription, items).await?;
+    let other_event = |Item { queue, message }: &Item| {
+        let message = match known.get(&message.id()) {
+            Some(Some(first)) if *first != message.fingerprint() => {
+                let mut apart = message.set_apart();
+                apart.metadata_mut().set(attribute::REUSED, first.0.to_string());
+                apart
+            }
+            Some(_) => return None,
+            // What had its id is gone since, from another queue.
+            None => message.clone(),
+        };
+        Some(Item { queue: *queue, message })
+    };
+    let others: Vec<_> = items.iter().filter_map(other_event).collect();
+    Ok(inserted + insert_new(database, transaction, subscription, &others).await?)
+}
+
+async fn insert_new(
     database: &Database,
     transaction: &mut Session,
     subscription: &str,
@@ -61,6 +91,28 @@ pub async fn insert(
         inserted += transaction.execute(insert.bind(subscription).rows(rows)).await?;
     }
     Ok(inserted)
+}
+
+/// The fingerprints under which the items' ids are waiting, processed or dead. An id that version 1
+/// recorded has none. An id only ever moves from waiting to the others, so that is read first.
+async fn fingerprints(
+    database: &Database,
+    transaction: &mut Session,
+    subscription: &str,
+    items: &[Item],
+) -> Result<HashMap<EventId, Option<Fingerprint>>, Error> {
+    let ids: Vec<_> = items.iter().map(|item| item.message.id()).collect();
+    let select = database.sql(
+        "look for duplicates",
+        "select id, time, type, source, key, tenant, correlation_id, causation_id, attributes, ''
+         from @waiting where id {in $1} and subscription = $2",
+    );
+    let waiting: Vec<Message> =
+        transaction.query(select.bind(ids.clone()).bind(subscription)).await?;
+    let mut known: HashMap<_, _> =
+        waiting.iter().map(|message| (message.id(), Some(message.fingerprint()))).collect();
+    known.extend(processed::fingerprints(database, transaction, subscription, ids).await?);
+    Ok(known)
 }
 
 /// Brings locked queues' rows in line with their messages. Returns those that have any.

@@ -29,9 +29,6 @@ impl Dispatcher {
                 } else {
                     self.inbox_answered();
                 }
-                if job.shares_commit {
-                    self.commit_size.note(job.items.len(), now - job.started);
-                }
                 for (index, outcome) in outcomes.into_iter().enumerate().rev() {
                     to_park.extend(self.apply(&mut job, index, outcome, now));
                 }
@@ -81,7 +78,7 @@ impl Dispatcher {
                     || (self.consumer.node.inbox.is_none()
                         && entry.as_ref().is_some_and(|entry| entry.delivery.is_revoked()));
                 if let Some(item) = item.filter(|_| comes_again) {
-                    self.consumer.remember_finished(item.message.id());
+                    self.consumer.finished.lock().remember(&item.message);
                 }
                 entry?.delivery.ack();
                 None
@@ -122,19 +119,18 @@ impl Dispatcher {
         self.claiming = 0;
         let now = Instant::now();
         match result {
-            Ok(Claims { queues, next_due }) => {
+            Ok(Claims { jobs, next_due }) => {
                 // Otherwise the jobs will show whether handlers can work.
-                if queues.is_empty() && self.lines.queued() == 0 {
+                if jobs.is_empty() && self.lines.queued() == 0 {
                     self.inbox_answered();
                 }
                 if let Some(wait) = next_due {
                     // What is due and was not claimed is locked by another node.
-                    let floor =
-                        if queues.is_empty() { CONTENTION_REST / 10 } else { Duration::ZERO };
+                    let floor = if jobs.is_empty() { CONTENTION_REST / 10 } else { Duration::ZERO };
                     self.claim_by(now + wait.max(floor));
                 }
                 if self.may_start() {
-                    queues.into_iter().for_each(|queue| self.start_claimed(queue));
+                    jobs.into_iter().for_each(|queues| self.start_claimed(queues));
                 }
                 Ok(())
             }

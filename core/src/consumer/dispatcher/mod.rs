@@ -1,6 +1,5 @@
 //! The one task that owns a subscription's unsettled deliveries, and decides what runs when.
 
-mod commit_size;
 mod finish;
 mod outage;
 mod start;
@@ -13,13 +12,13 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use self::commit_size::CommitSize;
 use self::outage::Outage;
 use super::Consumer;
 use super::fate::Outcome;
 use super::lines::Lines;
 use super::plan::Plan;
 use crate::service::LoopHandle;
+use crate::settings::HandlerSettings;
 use crate::store::{Claims, Item, QueueId};
 use crate::transport::{Deliveries, Delivery};
 use crate::{Error, ErrorKind};
@@ -47,7 +46,6 @@ struct Job {
     entries: Vec<Option<Entry>>,
     items: Arc<[Item]>,
     started: Instant,
-    shares_commit: bool,
     _counted: Vec<Arc<()>>,
 }
 
@@ -65,7 +63,6 @@ pub(super) struct Dispatcher {
     tasks: JoinSet<Event>,
     jobs: HashMap<u64, Job>,
     jobs_started: u64,
-    commit_size: CommitSize,
     parking: Option<(Vec<QueueId>, Vec<Entry>)>,
     /// Handler slots kept for the claim in progress.
     claiming: usize,
@@ -78,9 +75,7 @@ pub(super) struct Dispatcher {
 
 impl Dispatcher {
     pub(super) fn new(consumer: Arc<Consumer>, deliveries: Deliveries, handle: LoopHandle) -> Self {
-        let settings = &consumer.wired.settings;
         Self {
-            commit_size: CommitSize::new(settings.batch, settings.slow_key_after),
             outage: Outage::new(handle.clone()),
             consumer,
             handle,
@@ -187,7 +182,7 @@ impl Dispatcher {
             self.sweep_at = None;
             return;
         }
-        let slow = self.consumer.wired.settings.slow_key_after;
+        let HandlerSettings { slow_key_after: slow, batch_wait, .. } = self.consumer.wired.settings;
         if self.sweep_at.is_some_and(|at| at > now) {
             return;
         }
@@ -198,7 +193,10 @@ impl Dispatcher {
         let in_process = self.consumer.node.transport.capabilities().in_process;
         let has_free_slot = self.free_slots() > 0;
         let blocked = self.lines.fronts().filter(|(_, entry, busy)| {
-            let waited = now.saturating_duration_since(entry.arrived);
+            // The time in which a batch fills is not time spent behind anything.
+            let fills = !*busy && self.consumer.group_size(&entry.plan) > 1;
+            let ready_at = entry.arrived + if fills { batch_wait } else { Duration::ZERO };
+            let waited = now.saturating_duration_since(ready_at);
             waited > LONGEST_UNSETTLED
                 || (waited > slow && (in_process || (*busy && has_free_slot)))
         });

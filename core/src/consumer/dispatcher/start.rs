@@ -5,7 +5,7 @@ use tokio::time::Instant;
 
 use super::{Dispatcher, Entry, Event, Job};
 use crate::consumer::plan::Plan;
-use crate::store::{Item, MOST_LOCKED_KEYS, QueueId};
+use crate::store::{GroupSize, Item, MOST_LOCKED_KEYS, QueueId};
 
 impl Dispatcher {
     /// Fills the free handler slots. Returns when a batch stops waiting or a claim falls due.
@@ -17,14 +17,8 @@ impl Dispatcher {
         while self.free_slots() > 0 && batch_due.is_none() {
             let Some((queue, first)) = self.lines.next_ready() else { break };
             let (plan, arrived) = (first.plan.clone(), first.arrived);
-            let wired = &self.consumer.wired;
-            let groups = matches!(plan, Plan::Route(route) if wired.routes[route].groups());
-            let mut limit =
-                if groups && !self.consumer.needs_claim(&plan) { first.group_limit } else { 1 };
-            if self.shares_commits(&plan) {
-                limit = limit.min(self.commit_size.limit());
-            }
-            let fill_until = arrived + wired.settings.batch_wait;
+            let limit = first.group_limit.min(self.consumer.group_size(&plan));
+            let fill_until = arrived + self.consumer.wired.settings.batch_wait;
             if self.lines.queued() < limit && fill_until > now {
                 batch_due = Some(fill_until);
             } else {
@@ -34,13 +28,6 @@ impl Dispatcher {
         self.start_claim(now);
         let claim_at = self.claim_at.filter(|at| *at > now);
         [batch_due, claim_at].into_iter().flatten().min()
-    }
-
-    /// A batch handler is left out: its time need not grow with the size of its batch.
-    fn shares_commits(&self, plan: &Plan) -> bool {
-        let Plan::Route(route) = plan else { return false };
-        let route = &self.consumer.wired.routes[*route];
-        route.groups() && !route.takes_batches
     }
 
     /// Starts a job with up to `limit` entries of one plan, from `queue` and the lines after it.
@@ -80,7 +67,6 @@ impl Dispatcher {
             entries: entries.into_iter().map(Some).collect(),
             items: items.clone(),
             started: Instant::now(),
-            shares_commit: self.shares_commits(&plan),
             _counted: self.count_job(),
         });
         self.claimed_last = false;
@@ -97,7 +83,7 @@ impl Dispatcher {
         // With an inbox the finished message was parked, and is skipped there. Without one it is
         // not forgotten here, because this acknowledgement may be lost too.
         if self.consumer.node.inbox.is_none()
-            && self.consumer.finished.lock().contains(&entry.item.message.id())
+            && self.consumer.finished.lock().has(&entry.item.message)
         {
             entry.delivery.ack();
             return None;
@@ -121,26 +107,32 @@ impl Dispatcher {
         let limit = if self.lines.next_ready().is_some() { free.div_ceil(2) } else { free };
         (self.claiming, self.claimed_last) = (limit, true);
         let (consumer, busy) = (self.consumer.clone(), self.lines.busy());
-        self.tasks
-            .spawn(async move { Event::Claimed(inbox.claim(consumer.name(), limit, &busy).await) });
+        self.tasks.spawn(async move {
+            let size = |name: &str| {
+                consumer.wired.plan_of_type(name).map_or(1, |plan| consumer.group_size(&plan))
+            };
+            let size = consumer.wired.has_groups().then_some(&size as &GroupSize<'_>);
+            Event::Claimed(inbox.claim(consumer.name(), limit, &busy, size).await)
+        });
     }
 
-    /// Runs a claimed queue, unless its line became busy meanwhile. It is then claimed again later.
-    pub(super) fn start_claimed(&mut self, queue: QueueId) {
-        if self.lines.start(queue, |_| false).is_none() {
+    /// Runs claimed queues, but for those whose lines became busy meanwhile. They are claimed again
+    /// later.
+    pub(super) fn start_claimed(&mut self, mut queues: Vec<QueueId>) {
+        queues.retain(|queue| self.lines.start(*queue, |_| false).is_some());
+        if queues.is_empty() {
             return;
         }
         let id = self.add_job(Job {
-            queues: vec![queue],
+            queues: queues.clone(),
             entries: Vec::new(),
             items: Arc::new([]),
             started: Instant::now(),
-            shares_commit: false,
             _counted: self.count_job(),
         });
         let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
         self.tasks.spawn(async move {
-            Event::Ran(id, consumer.run_claimed(&handle, queue).await.map(|outcome| vec![outcome]))
+            Event::Ran(id, consumer.run_claimed(&handle, queues).await.map(|outcome| vec![outcome]))
         });
     }
 
