@@ -6,6 +6,17 @@ use jiff::Timestamp;
 
 use crate::{Codec, CorrelationId, Event, EventId, Origin, TenantId, attribute, codec};
 
+/// A number that travels with a message inside one process. It is neither stored nor sent, so it
+/// makes no two messages differ.
+#[derive(Clone, Copy, Debug, Eq)]
+pub struct Aside(pub i64);
+
+impl PartialEq for Aside {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
 /// Everything in an envelope but its payload, for stores and transports to read and build.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -28,8 +39,8 @@ pub struct Metadata {
     pub causation_id: Option<String>,
     /// The user's headers and the attributes in [`attribute`].
     pub attributes: BTreeMap<String, String>,
-    /// Which life of its outbox a relay sends it from. It is neither stored nor sent.
-    pub outbox_life: i64,
+    /// Which life of its outbox a relay sends it from.
+    pub outbox_life: Aside,
     /// The first reserved name that the user gave as a header. Publishing reports it.
     pub(crate) reserved_header: Option<String>,
 }
@@ -52,7 +63,7 @@ impl Metadata {
             correlation_id,
             causation_id: None,
             attributes: BTreeMap::new(),
-            outbox_life: 0,
+            outbox_life: Aside(0),
             reserved_header: None,
         }
     }

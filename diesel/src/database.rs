@@ -222,10 +222,10 @@ impl Database {
         if self.dialect() == Dialect::Sqlite {
             return self.query(statement).await;
         }
-        let mut transaction = self.transaction().await?;
         // With stale statistics, a bitmap scan and a sort can look cheaper than stopping at a limit.
-        transaction.batch("plan a query", "set local enable_bitmapscan = off").await?;
-        let rows = transaction.query(statement.replanned()).await?;
+        let begin = format!("{BEGIN_ON_POSTGRES}; set local enable_bitmapscan = off");
+        let mut transaction = self.session(&self.0.background, false).await?;
+        let rows = transaction.begin_with(begin, statement.replanned()).await?;
         transaction.commit().await?;
         Ok(rows)
     }

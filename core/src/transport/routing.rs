@@ -24,7 +24,7 @@ pub fn by_destination(
 pub fn dedup_id(message: &Message) -> EventId {
     let variants = [attribute::REPLAY, attribute::DESTINATION, attribute::REPLY_TO, attribute::DUE];
     let tenant = message.tenant().map(|tenant| tenant.as_str());
-    let mut name = message.metadata().outbox_life.to_be_bytes().to_vec();
+    let mut name = message.metadata().outbox_life.0.to_be_bytes().to_vec();
     let parts = [Some(message.event_type()), Some(message.source()), tenant];
     for part in parts.into_iter().chain(variants.map(|name| message.attribute(name))) {
         name.extend(part.unwrap_or_default().as_bytes());

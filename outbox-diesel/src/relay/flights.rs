@@ -30,7 +30,7 @@ impl Flight {
     pub(super) fn send(relay: &Relay, life: Life, mut rows: Vec<Row>) -> Self {
         let capabilities = relay.transport.capabilities();
         if !capabilities.in_process {
-            rows.iter_mut().for_each(|row| row.message.metadata_mut().outbox_life = life.0);
+            rows.iter_mut().for_each(|row| row.message.metadata_mut().outbox_life.0 = life.0);
         }
         let messages = rows.iter().map(|row| row.message.clone()).collect();
         let with_span = |row: Row| {

@@ -101,7 +101,11 @@ impl Read<'_> {
         let select = database.sql("read the outbox", select).bind(self.after).bind(self.limit);
         let select = select.bind(self.largest_payload).bind(tracked).bind(mask).bind(listed);
         let select = select.bind(self.up_to).bind(Bytes::new()).bind(self.lingering.clone());
-        Ok(self.gather(database.query(select).await?))
+        // The planner expects few rows between two bounds, and would read them all to sort them.
+        Ok(self.gather(match self.up_to {
+            i64::MAX => database.query(select).await?,
+            _ => database.read(select).await?,
+        }))
     }
 
     fn gather(&self, lines: Vec<Line>) -> Found {
