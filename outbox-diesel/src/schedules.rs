@@ -146,7 +146,9 @@ pub(crate) fn store(
             .bind(declared_by)
             .rows(rows)
     };
-    waking(database, message_rows("", [(template, [])]).into_iter().map(statement).collect())
+    // Its occurrences' ids derive from this one, and one `Schedule` may be stored in many databases.
+    let template = template.clone().with_id(EventId::generate());
+    waking(database, message_rows("", [(&template, [])]).into_iter().map(statement).collect())
 }
 
 impl Outbox {

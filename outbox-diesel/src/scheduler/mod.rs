@@ -41,10 +41,21 @@ pub(crate) fn spawn(outbox: &Outbox, wiring: &Wiring, name: String, declares: bo
 }
 
 async fn declare(database: &Database, wiring: &Wiring) -> Result<(), Error> {
+    let names: Vec<_> = wiring.schedules.iter().map(|schedule| schedule.name.as_str()).collect();
+    let taken = "select name, declared_by from @schedules where name {in $2} and declared_by <> $1";
+    let taken =
+        database.sql("read the schedules", taken).bind(&*wiring.service).bind(names.clone());
+    for (schedule, other_service) in database.query::<(String, String)>(taken).await? {
+        tracing::warn!(
+            schedule,
+            other_service,
+            "services on the same tables share a schedule of one name, and this one's declaration \
+             replaces the other's; rename it if they are two"
+        );
+    }
     for schedule in &*wiring.schedules {
         schedules::store(database, schedule, Some(&wiring.service)).commit(database).await?;
     }
-    let names: Vec<_> = wiring.schedules.iter().map(|schedule| schedule.name.as_str()).collect();
     let others = "select name from @schedules where declared_by = $1 and not paused and not (name {in $2}) limit 100";
     let others = database.sql("read the schedules", others).bind(&*wiring.service).bind(names);
     for schedule in database.query::<String>(others).await? {

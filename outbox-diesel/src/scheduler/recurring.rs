@@ -27,12 +27,14 @@ struct Due {
     floor: Timestamp,
     last_runs: Option<String>,
     template: Message,
+    /// The database's name, or its file.
+    place: String,
 }
 
 impl FromRow for Due {
     fn read(row: &mut Row) -> Option<Self> {
         let (now, is_due, name, expression, zone, catch_up) = row.take()?;
-        let (deliver_to, triggers, next_at, floor, last_runs, template) = row.take()?;
+        let (deliver_to, triggers, next_at, floor, last_runs, template, place) = row.take()?;
         Some(Self {
             now,
             is_due,
@@ -46,6 +48,7 @@ impl FromRow for Due {
             floor,
             last_runs,
             template,
+            place,
         })
     }
 }
@@ -74,6 +77,13 @@ impl Due {
         serde_json::to_string(&runs.take(5).collect::<Vec<_>>()).ok()
     }
 
+    /// The same on every node and after a failover. The stored template's id tells schedules of one
+    /// name apart, and the place does so in databases that were copied from one.
+    fn id_at(&self, instant: Timestamp) -> EventId {
+        let scope = format!("schedule/{}/{}/{}", self.name, self.template.id(), self.place);
+        EventId::derive(&scope, &instant.to_string())
+    }
+
     fn message(&self, id: EventId, instant: Timestamp) -> Message {
         let mut message = self.template.clone().with_id(id).with_correlation_id(id.as_uuid());
         let metadata = message.metadata_mut();
@@ -86,10 +96,15 @@ impl Due {
 
 /// Publishes the occurrences of one batch of schedules, in the transaction that moves them on.
 pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<Progress, Error> {
+    let place = database.choose(
+        "current_database()",
+        "(select file from pragma_database_list where name = 'main')",
+    );
     let select = |which: &str| {
         let select = format!(
             "select {{now}}, coalesce(next_at <= {{now}} and {NOT_FROZEN}, false), name, expression, zone, catch_up,
-                 deliver_to, triggers, next_at, {{greatest}}(changed_at, coalesce(last_at, 0)), last_runs, {{message}}
+                 deliver_to, triggers, next_at, {{greatest}}(changed_at, coalesce(last_at, 0)), last_runs, {{message}},
+                 {place}
              from @schedules where {which} limit $1 {{skip_locked}}"
         );
         database.sql("read the schedules that are due", select).bind(SCHEDULES_IN_BATCH)
@@ -117,10 +132,10 @@ pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<P
                 (Occurrences { run: Vec::new(), missed: 0, next: None }, Some(error.to_string()))
             }
         };
-        let id = |instant: Timestamp| {
-            EventId::derive(&format!("schedule/{}", schedule.name), &instant.to_string())
-        };
-        let timed = occurrences.run.iter().map(|instant| schedule.message(id(*instant), *instant));
+        let timed = occurrences
+            .run
+            .iter()
+            .map(|instant| schedule.message(schedule.id_at(*instant), *instant));
         let fired = schedule.triggers.min(MESSAGES_IN_BATCH);
         let triggered = (0..fired).map(|_| schedule.message(EventId::generate(), schedule.now));
         let messages: Vec<_> = timed.chain(triggered).collect();

@@ -102,12 +102,12 @@ async fn three_nodes_that_keep_restarting_publish_each_instant_once() {
         let instants: BTreeMap<_, _> =
             of_schedule.map(|message| (message.due_at().unwrap(), message.id())).collect();
         let first = *instants.keys().next().unwrap();
-        for ((instant, id), second) in instants.into_iter().zip(0..) {
+        let ids = arrived.iter().filter(|message| message.schedule_name() == Some(name));
+        assert!(
+            ids.into_iter().all(|message| instants[&message.due_at().unwrap()] == message.id())
+        );
+        for (instant, second) in instants.into_keys().zip(0..) {
             assert_eq!(instant, first + SignedDuration::from_secs(second));
-            assert_eq!(
-                id,
-                ferrybox::EventId::derive(&format!("schedule/{name}"), &instant.to_string())
-            );
         }
     }
 }
