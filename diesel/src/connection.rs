@@ -68,11 +68,13 @@ impl From<WriteError> for diesel::result::Error {
 
 type Finish<T> = Box<dyn FnOnce(Vec<Row>) -> Result<T, Error> + Send>;
 
-/// Statements for the user's connection, and what to make of the last one's rows.
+/// Statements for the user's connection, and what to make of the rows of the last ones.
 pub struct Operation<T> {
     dialect: Dialect,
     statements: Vec<Statement>,
     needs_transaction: bool,
+    /// The first statement whose rows count.
+    counted_from: usize,
     finish: Finish<T>,
 }
 
@@ -83,7 +85,21 @@ impl<T> Operation<T> {
         statements: Vec<Statement>,
         finish: impl FnOnce(Vec<Row>) -> Result<T, Error> + Send + 'static,
     ) -> Self {
-        Self { dialect, statements, needs_transaction: false, finish: Box::new(finish) }
+        let counted_from = statements.len().saturating_sub(1);
+        Self {
+            dialect,
+            statements,
+            needs_transaction: false,
+            counted_from,
+            finish: Box::new(finish),
+        }
+    }
+
+    /// Has the rows of its last `count` statements count, not only those of the last one.
+    #[must_use]
+    pub fn with_rows_of_last(mut self, count: usize) -> Self {
+        self.counted_from = self.statements.len().saturating_sub(count);
+        self
     }
 
     /// Whether to refuse a connection that is not in a transaction.
@@ -98,17 +114,18 @@ impl<T> Operation<T> {
     where
         T: 'static,
     {
-        let Self { dialect, statements, needs_transaction, finish } = self;
-        Operation::new(dialect, statements, |rows| finish(rows).map(map))
-            .needs_transaction(needs_transaction)
+        let Self { dialect, statements, needs_transaction, counted_from, finish } = self;
+        let finish = Box::new(|rows| finish(rows).map(map));
+        Operation { dialect, statements, needs_transaction, counted_from, finish }
     }
 
     /// Runs it in a transaction of its own.
     pub async fn commit(self, database: &crate::Database) -> Result<T, Error> {
         let mut transaction = database.transaction().await?;
         let mut rows = Vec::new();
-        for statement in self.statements {
-            rows = transaction.rows(statement).await?;
+        for (index, statement) in self.statements.into_iter().enumerate() {
+            let found = transaction.rows(statement).await?;
+            rows.extend(found.into_iter().filter(|_| index >= self.counted_from));
         }
         let result = (self.finish)(rows)?;
         transaction.commit().await?;
@@ -183,11 +200,11 @@ macro_rules! connections_to {
                 operation
                     .check($dialect, C::TransactionManager::transaction_manager_status_mut(self))?;
                 let mut rows = Vec::new();
-                for statement in &operation.statements {
-                    rows.clear();
+                for (index, statement) in operation.statements.iter().enumerate() {
                     for execution in statement.executions() {
-                        let loaded = execution.load::<Row>(self);
-                        rows.extend(loaded.map_err(|cause| failed(statement.attempted, cause))?);
+                        let found = execution.load::<Row>(self);
+                        let found = found.map_err(|cause| failed(statement.attempted, cause))?;
+                        rows.extend(found.into_iter().filter(|_| index >= operation.counted_from));
                     }
                 }
                 Ok((operation.finish)(rows)?)
@@ -213,13 +230,13 @@ macro_rules! connections_to {
                         C::TransactionManager::transaction_manager_status_mut(self),
                     )?;
                     let mut rows = Vec::new();
-                    for statement in &operation.statements {
-                        rows.clear();
+                    for (index, statement) in operation.statements.iter().enumerate() {
+                        let counts = index >= operation.counted_from;
                         for execution in statement.executions() {
-                            let loaded = execution.load::<Row>(self).await;
-                            rows.extend(
-                                loaded.map_err(|cause| failed(statement.attempted, cause))?,
-                            );
+                            let found = execution.load::<Row>(self).await;
+                            let found =
+                                found.map_err(|cause| failed(statement.attempted, cause))?;
+                            rows.extend(found.into_iter().filter(|_| counts));
                         }
                     }
                     Ok((operation.finish)(rows)?)

@@ -5,6 +5,7 @@ mod delayed;
 mod listener;
 mod outbox;
 mod relay;
+mod reminders;
 mod scheduler;
 mod schedules;
 
