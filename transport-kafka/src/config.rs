@@ -145,6 +145,15 @@ impl Config {
         config.set("enable.auto.commit", durable.to_string());
         config
     }
+
+    /// Has a consumer log one more of librdkafka's debugging contexts. Says whether the user has
+    /// asked for any.
+    pub(crate) fn add_debugging(&self, config: &mut ClientConfig, context: &str) -> bool {
+        let asked = self.options.get("debug");
+        config.set("debug", asked.map_or(context.to_owned(), |asked| format!("{asked},{context}")));
+        config.set_log_level(RDKafkaLogLevel::Debug);
+        asked.is_some()
+    }
 }
 
 /// librdkafka's own error quotes the value, which may be a password.

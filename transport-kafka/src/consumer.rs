@@ -9,13 +9,16 @@ use std::time::{Duration, Instant};
 use ferrybox_core::transport::{Received, Sink, SubscriptionSpec};
 use ferrybox_core::{Error, ErrorKind};
 use parking_lot::Mutex;
-use rdkafka::consumer::{BaseConsumer, Consumer as _, ConsumerContext, Rebalance};
+use rdkafka::client::DefaultClientContext;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer as _, ConsumerContext, Rebalance};
 use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::{ClientContext, Message as _, Offset, TopicPartitionList};
 
 use crate::client::{Client, Purpose, REQUEST_TIME, blocking, failed};
 use crate::config::bad_setting;
 use crate::offsets::Partition;
+use crate::topic_id::{self, TopicId};
 use crate::wire;
 
 const POLL_TIME: Duration = Duration::from_millis(50);
@@ -45,6 +48,10 @@ struct Assignment {
     partitions: Mutex<HashMap<i32, Arc<Partition>>>,
     paused: AtomicBool,
     stopped: AtomicBool,
+    topic_id: TopicId,
+    /// Whether the topic that its offsets belong to is gone.
+    is_replaced: AtomicBool,
+    shows_debugging: bool,
 }
 
 impl Assignment {
@@ -55,6 +62,9 @@ impl Assignment {
 
     /// librdkafka commits stored offsets by itself: regularly, and when it gives a partition up.
     fn store(&self, consumer: &Consumer) {
+        if self.is_replaced.load(SeqCst) {
+            return;
+        }
         let mut offsets = TopicPartitionList::new();
         for (number, partition) in &*self.partitions.lock() {
             if let Some(next) = partition.take_committable() {
@@ -65,6 +75,18 @@ impl Assignment {
             && let Err(error) = consumer.store_offsets(&offsets)
         {
             tracing::debug!(%error, "offsets were not stored, so copies will follow");
+        }
+    }
+
+    /// Offsets of the old topic may have been committed for the new one.
+    fn forget_offsets(&self, consumer: &Consumer) {
+        let forgotten = consumer.assignment().and_then(|mut assigned| {
+            assigned.set_all_offsets(Offset::Offset(0))?;
+            consumer.store_offsets(&assigned)?;
+            consumer.commit(&assigned, CommitMode::Sync)
+        });
+        if let Err(error) = forgotten {
+            tracing::debug!(%error, "the group's offsets were not set back");
         }
     }
 
@@ -79,6 +101,20 @@ impl Assignment {
 }
 
 impl ClientContext for Member {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, line: &str) {
+        if self.topic_id.is_replaced_in(&self.topic, line) {
+            self.is_replaced.store(true, SeqCst);
+        }
+        if self.shows_debugging
+            || !matches!(
+                level,
+                RDKafkaLogLevel::Debug | RDKafkaLogLevel::Info | RDKafkaLogLevel::Notice
+            )
+        {
+            DefaultClientContext.log(level, facility, line);
+        }
+    }
+
     fn error(&self, error: KafkaError, reason: &str) {
         tracing::debug!(%error, reason, "a Kafka consumer reported an error");
     }
@@ -134,14 +170,17 @@ pub(crate) async fn consume(
         None => (client.config.events.clone(), Purpose::Events),
     };
     let partitions = client.ensure_topic(&topic, purpose).await?;
+    let (mut config, durable) = (client.config.consumer(&spec.group, spec.durable), spec.durable);
     let assignment = Arc::new(Assignment {
         topic,
+        topic_id: TopicId::default(),
+        is_replaced: false.into(),
+        shows_debugging: client.config.add_debugging(&mut config, topic_id::DEBUG_CONTEXT),
         partitions: Mutex::default(),
         paused: false.into(),
         stopped: false.into(),
     });
     let _stop = StopOnDrop(assignment.clone());
-    let (config, durable) = (client.config.consumer(&spec.group, spec.durable), spec.durable);
     let (failure, mut failures) = tokio::sync::mpsc::unbounded_channel();
     let (shared, fed) = (assignment.clone(), sink.clone());
     let running = blocking(move || {
@@ -212,7 +251,17 @@ fn poll(consumer: &Consumer, sink: &Sink, attempted: &str) -> Result<(), Error> 
         if assignment.paused.swap(is_full, SeqCst) != is_full {
             assignment.apply_pause(consumer).map_err(|cause| failed(attempted, cause))?;
         }
-        match consumer.poll(POLL_TIME) {
+        let polled_now = consumer.poll(POLL_TIME);
+        if assignment.is_replaced.load(SeqCst) {
+            // The next consumer must not start before this is done.
+            assignment.forget_offsets(consumer);
+            return Err(Error::new(
+                ErrorKind::Unavailable,
+                attempted,
+                "it was deleted and made again",
+            ));
+        }
+        match polled_now {
             Some(Ok(record)) => {
                 let partition =
                     assignment.partitions.lock().entry(record.partition()).or_default().clone();

@@ -6,6 +6,7 @@ mod consumer;
 mod dead_letters;
 mod offsets;
 mod producer;
+mod topic_id;
 mod wire;
 
 use std::sync::Arc;
