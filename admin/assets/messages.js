@@ -30,7 +30,9 @@ export function actionButtons(filter, suffix = "", only = STATES[filter.state].a
         const title = `${label}: ${counted(count, `${filter.state} message`)}`;
         if (!(await ask(title, h("p", {}, count === 1 && final ? "This cannot be undone." : effect), label))) return null;
       }
-      return `${done} ${counted((await post("messages", { action: name, filter })).count, "message")}.`;
+      const { count, left_out } = await post("messages", { action: name, filter });
+      const requests = left_out ? ` Left out ${counted(left_out, "request")} whose caller was told that it failed; open one to replay it.` : "";
+      return `${done} ${counted(count, "message")}.${requests}`;
     };
     return action(label + suffix, act, name === "discard" && "danger");
   });

@@ -20,6 +20,9 @@ const BATCH: usize = 100;
 pub enum Action {
     /// Gives a dead letter fresh attempts, with just the subscription that failed, or sends an
     /// unrouted message again. It comes after whatever its key has had since.
+    ///
+    /// It is refused for a retired subscription. A request whose caller was told that it failed is
+    /// replayed only by its id, or [with requests](Filter::with_requests()).
     Replay,
     /// Ends the wait of a waiting, scheduled or held pending message.
     RetryNow,
@@ -94,6 +97,9 @@ impl Admin {
                 format!("that is for {} ones", states.join(", ")),
             ));
         }
+        if (action, filter.state) == (Action::Replay, State::Dead) {
+            self.refuse_orphans(filter).await?;
+        }
         let mut done = 0;
         let result = self.work_through(action, filter, |count| {
             done += count;
@@ -124,9 +130,10 @@ impl Admin {
         };
         let select = format!(
             "select {order}, m.seq, m.id, {subscription}, {queue} from @{table} m
-             where {order} >= $12 and ({order} > $12 or m.seq > $13) and {order} <= $14{}
+             where {order} >= $12 and ({order} > $12 or m.seq > $13) and {order} <= $14{}{}
              order by {order}, m.seq limit {BATCH}",
-            filter.conditions(&source)?
+            filter.conditions(&source)?,
+            if action == Action::Replay { filter.replay_condition() } else { String::new() }
         );
         let mut after = (i64::MIN, 0);
         loop {
@@ -259,6 +266,7 @@ impl Batch<'_> {
             }
         }
         for (subscription, items) in to_inbox {
+            self.admin.hold_subscription(&mut self.transaction, &subscription).await?;
             waiting::append(database, &mut self.transaction, &subscription, &items).await?;
         }
         self.transaction.execute_all(outbox::append(database, &to_outbox)).await?;

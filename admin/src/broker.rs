@@ -58,16 +58,31 @@ impl Admin {
         Ok(letters.iter().map(Into::into).collect())
     }
 
-    /// Replays up to `limit` (at most 1,000) of the oldest, and says how many there were.
+    /// Replays up to `limit` (at most 1,000) of the oldest, and says how many that was. Requests,
+    /// whose callers were told that they failed, stay dead.
     pub async fn replay_broker_dead_letters(
         &self,
         subscription: &str,
         limit: usize,
     ) -> Result<usize, Error> {
-        let count = self
+        let replay =
+            self.broker(subscription)?.replay_dead_letters(subscription, limit.min(MOST_LISTED));
+        self.log_replay(subscription, replay.await?).await
+    }
+
+    /// Like [`replay_broker_dead_letters`](Self::replay_broker_dead_letters), with the requests.
+    pub async fn replay_broker_dead_letters_and_requests(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<usize, Error> {
+        let replay = self
             .broker(subscription)?
-            .replay_dead_letters(subscription, limit.min(MOST_LISTED))
-            .await?;
+            .replay_dead_letters_and_requests(subscription, limit.min(MOST_LISTED));
+        self.log_replay(subscription, replay.await?).await
+    }
+
+    async fn log_replay(&self, subscription: &str, count: usize) -> Result<usize, Error> {
         self.log(format!("replay {count} dead letters of {subscription} on the broker")).await?;
         Ok(count)
     }

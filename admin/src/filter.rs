@@ -101,6 +101,10 @@ pub struct Filter {
     pub since: Option<Timestamp>,
     /// That time must be before this.
     pub until: Option<Timestamp>,
+    /// Whether a replay of many dead letters includes the requests among them. Their callers were
+    /// told that they failed, so it does not unless this is set. It narrows nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub with_requests: bool,
 }
 
 impl Filter {
@@ -119,6 +123,7 @@ impl Filter {
             error: None,
             since: None,
             until: None,
+            with_requests: false,
         }
     }
 
@@ -140,6 +145,13 @@ impl Filter {
     #[must_use]
     pub fn tenant(mut self, tenant: &str) -> Self {
         self.tenant = Some(tenant.to_owned());
+        self
+    }
+
+    /// Has a replay include requests whose callers were told that they failed.
+    #[must_use]
+    pub fn with_requests(mut self) -> Self {
+        self.with_requests = true;
         self
     }
 

@@ -12,6 +12,7 @@ mod history;
 mod listing;
 #[cfg(feature = "dashboard")]
 mod probes;
+mod replaying;
 mod schedules;
 mod sources;
 mod status;

@@ -227,6 +227,9 @@ pub(crate) enum Dead {
         /// Up to 1,000 that a subscription with no inbox left on its broker
         #[arg(long, requires = "subscription", conflicts_with = "ids")]
         broker: bool,
+        /// Also the requests among them, whose callers were told that they failed
+        #[arg(long)]
+        with_requests: bool,
     },
     /// Delete them
     Discard(Selection),
@@ -269,6 +272,8 @@ pub(crate) enum Subscriptions {
     Pause { name: String },
     /// End a pause
     Resume { name: String },
+    /// Stop keeping messages of types that none of its running instances handles
+    DropTypes { name: String },
     /// Forget one that no longer runs
     Retire { name: String },
 }

@@ -50,12 +50,19 @@ pub(crate) async fn bury(
     within(2 * REQUEST_TIME, "bury a dead letter", burying).await
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Taking {
+    List,
+    Replay,
+    ReplayWithRequests,
+}
+
 /// Reads the oldest dead letters. Unless they are replayed, closing the channel puts them back.
 pub(crate) async fn take(
     publisher: &Publisher,
     subscription: &str,
     limit: usize,
-    replay: bool,
+    taking: Taking,
 ) -> Result<Vec<DeadLetter>, Error> {
     let queue = topology::name(&publisher.config, subscription, Some("dead"));
     let attempted = format!("read the queue {queue:?}");
@@ -77,7 +84,12 @@ pub(crate) async fn take(
     for delivery in taken {
         let message = wire::read(&delivery.properties, delivery.data).into_message();
         let (letter, origin) = DeadLetter::from_buried(message, subscription);
-        if replay {
+        if taking == Taking::Replay && letter.is_request() {
+            send(publisher, &link, &format!("{QUEUE}{queue}"), letter.to_buried(&origin)).await?;
+            delivery.acker.ack(Default::default()).await.map_err(failed)?;
+            continue;
+        }
+        if taking != Taking::List {
             send(publisher, &link, &origin, letter.to_replay()).await?;
             delivery.acker.ack(Default::default()).await.map_err(failed)?;
         }

@@ -12,6 +12,7 @@ mod wire;
 use std::sync::Arc;
 
 use connect::Config;
+use dead_letters::Taking;
 use ferrybox_core::transport::{
     Capabilities, DeadLetter, Outcomes, Sink, SubscriptionSpec, Transport, async_trait,
 };
@@ -73,11 +74,21 @@ impl Transport for Amqp {
         subscription: &str,
         limit: usize,
     ) -> Result<Vec<DeadLetter>, Error> {
-        dead_letters::take(&self.0, subscription, limit, false).await
+        dead_letters::take(&self.0, subscription, limit, Taking::List).await
     }
 
     async fn replay_dead_letters(&self, subscription: &str, limit: usize) -> Result<usize, Error> {
-        Ok(dead_letters::take(&self.0, subscription, limit, true).await?.len())
+        Ok(dead_letters::take(&self.0, subscription, limit, Taking::Replay).await?.len())
+    }
+
+    async fn replay_dead_letters_and_requests(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<usize, Error> {
+        Ok(dead_letters::take(&self.0, subscription, limit, Taking::ReplayWithRequests)
+            .await?
+            .len())
     }
 }
 

@@ -76,15 +76,22 @@ pub(crate) async fn replay(
     client: &Arc<Client>,
     subscription: &str,
     limit: usize,
+    with_requests: bool,
 ) -> Result<usize, Error> {
     let letters = read(client, subscription, limit).await?;
-    let (mut result, mut replayed_until) = (Ok(letters.len()), None);
-    for Buried { letter, topic, offset } in letters {
-        let sent = send_to(client, topic, Purpose::Foreign, vec![(0, letter.to_replay())]);
+    let (mut result, mut replayed_until) = (Ok(0), None);
+    for Buried { letter, topic: origin, offset } in letters {
+        let stays = letter.is_request() && !with_requests;
+        let (to, message) = match stays {
+            true => (topic(client, subscription), letter.to_buried(&origin)),
+            false => (origin, letter.to_replay()),
+        };
+        let sent = send_to(client, to, Purpose::Foreign, vec![(0, message)]);
         if let Err(error) = confirmed(sent, "replay a dead letter").await {
             result = Err(error);
             break;
         }
+        result = result.map(|count| count + usize::from(!stays));
         replayed_until = Some(offset + 1);
     }
     if let Some(offset) = replayed_until {

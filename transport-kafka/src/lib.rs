@@ -77,7 +77,15 @@ impl Transport for Kafka {
     }
 
     async fn replay_dead_letters(&self, subscription: &str, limit: usize) -> Result<usize, Error> {
-        dead_letters::replay(&self.0, subscription, limit).await
+        dead_letters::replay(&self.0, subscription, limit, false).await
+    }
+
+    async fn replay_dead_letters_and_requests(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<usize, Error> {
+        dead_letters::replay(&self.0, subscription, limit, true).await
     }
 }
 

@@ -79,6 +79,7 @@ pub(crate) async fn replay(
     client: &Client,
     subscription: &str,
     limit: usize,
+    with_requests: bool,
 ) -> Result<usize, Error> {
     let (letters, jetstream) =
         (read(client, subscription, limit).await?, client.jetstream().await?);
@@ -87,13 +88,20 @@ pub(crate) async fn replay(
         .get_stream_no_info(&client.config.names.dead_stream)
         .await
         .map_err(|cause| failed(cause.into()))?;
+    let mut replayed = 0;
     for Buried { letter, origin, sequence } in &letters {
-        let subject =
-            subject_for(client, &jetstream, origin, letter.message()).await.map_err(failed)?;
-        publish(&jetstream, subject, &letter.to_replay()).await?;
+        if letter.is_request() && !with_requests {
+            let subject = client.config.names.dead(subscription);
+            publish(&jetstream, subject, &letter.to_buried(origin)).await?;
+        } else {
+            let subject =
+                subject_for(client, &jetstream, origin, letter.message()).await.map_err(failed)?;
+            publish(&jetstream, subject, &letter.to_replay()).await?;
+            replayed += 1;
+        }
         dead.delete_message(*sequence).await.map_err(|cause| failed(cause.into()))?;
     }
-    Ok(letters.len())
+    Ok(replayed)
 }
 
 /// A subject that the subscription's consumer takes today, whatever the message's type.

@@ -170,7 +170,15 @@ struct Act {
 }
 
 async fn act(visitor: Visitor, Json(Act { action, filter }): Json<Act>) -> Answer {
-    answer(json!({ "count": visitor.admin.apply(action, &filter).await? }))
+    let left_out = match action {
+        Action::Replay => visitor.admin.left_out_of_replay(&filter).await?,
+        _ => 0,
+    };
+    let mut done = json!({ "count": visitor.admin.apply(action, &filter).await? });
+    if left_out > 0 {
+        done["left_out"] = left_out.into();
+    }
+    answer(done)
 }
 
 #[derive(Deserialize)]

@@ -16,8 +16,30 @@ pub(super) async fn apply(
     state: State,
     selection: &Selection,
 ) -> Result<(), Failure> {
-    let filter = selection.matching.filter(state);
-    if selection.ids.is_empty() && !selection.all && filter == Filter::new(state) {
+    apply_to(shared, action, selection.matching.filter(state), selection).await
+}
+
+pub(super) async fn replay_dead(
+    shared: &Shared,
+    selection: &Selection,
+    with_requests: bool,
+) -> Result<(), Failure> {
+    let mut filter = selection.matching.filter(State::Dead);
+    filter.with_requests = with_requests;
+    apply_to(shared, Action::Replay, filter, selection).await
+}
+
+async fn apply_to(
+    shared: &Shared,
+    action: Action,
+    filter: Filter,
+    selection: &Selection,
+) -> Result<(), Failure> {
+    let state = filter.state;
+    if selection.ids.is_empty()
+        && !selection.all
+        && selection.matching.filter(state) == Filter::new(state)
+    {
         return Err(Failure::Input(
             "say which: give ids, a filter such as --tenant, or --all".to_owned(),
         ));
@@ -34,6 +56,14 @@ pub(super) async fn apply(
         let total = admin.count(&filter).await?;
         if is_final && total > 0 && !selection.yes {
             confirm(&format!("{verb} {}? This cannot be undone.", counted(total, &noun)))?;
+        }
+        let left_out =
+            if action == Action::Replay { admin.left_out_of_replay(&filter).await? } else { 0 };
+        if left_out > 0 {
+            output::note(&format!(
+                "Leaving out {} whose caller was told that it failed. Give its id, or --with-requests.",
+                counted(left_out, "request")
+            ));
         }
         let bar = ProgressBar::new(total);
         let applied =
@@ -76,17 +106,20 @@ fn confirm(question: &str) -> Result<(), Failure> {
 pub(super) async fn replay_on_broker(
     shared: &Shared,
     selection: &Selection,
+    with_requests: bool,
 ) -> Result<(), Failure> {
     let subscription = super::listing::broker_subscription(&selection.matching)?;
     // A service with no inbox may have no database at all. If there is one, the action is logged there.
     let count = match shared.database {
         Some(_) => {
-            shared
-                .admin()
-                .await?
-                .with_transport(shared.broker()?)
-                .replay_broker_dead_letters(subscription, 1000)
-                .await?
+            let admin = shared.admin().await?.with_transport(shared.broker()?);
+            match with_requests {
+                true => admin.replay_broker_dead_letters_and_requests(subscription, 1000).await?,
+                false => admin.replay_broker_dead_letters(subscription, 1000).await?,
+            }
+        }
+        None if with_requests => {
+            shared.broker()?.replay_dead_letters_and_requests(subscription, 1000).await?
         }
         None => shared.broker()?.replay_dead_letters(subscription, 1000).await?,
     };

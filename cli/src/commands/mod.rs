@@ -50,11 +50,11 @@ pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
             Dead::List { listing, .. } => {
                 listing::messages(&shared, Some(State::Dead), &listing).await
             }
-            Dead::Replay { selection, broker: true } => {
-                acting::replay_on_broker(&shared, &selection).await
+            Dead::Replay { selection, broker: true, with_requests } => {
+                acting::replay_on_broker(&shared, &selection, with_requests).await
             }
-            Dead::Replay { selection, .. } => {
-                acting::apply(&shared, Action::Replay, State::Dead, &selection).await
+            Dead::Replay { selection, with_requests, .. } => {
+                acting::replay_dead(&shared, &selection, with_requests).await
             }
             Dead::Discard(which) => {
                 acting::apply(&shared, Action::Discard, State::Dead, &which).await

@@ -39,6 +39,11 @@ impl DeadLetter {
         &self.reason
     }
 
+    /// Whether it is a command whose caller waited, and may have been told that it failed.
+    pub fn is_request(&self) -> bool {
+        self.message.attribute(attribute::REPLY_TO).is_some()
+    }
+
     /// The form in which a broker keeps it. `origin` is the transport's own note of where a replay
     /// must go.
     pub fn to_buried(&self, origin: &str) -> Message {

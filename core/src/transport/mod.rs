@@ -70,8 +70,18 @@ pub trait Transport: Send + Sync + 'static {
     ) -> Result<Vec<DeadLetter>, Error>;
 
     /// Sends up to `limit` of the oldest buried dead letters to that subscription again, removes
-    /// each once it is confirmed, and says how many there were.
+    /// each once it is confirmed, and says how many it sent. A [request](DeadLetter::is_request)
+    /// should stay buried, behind the others.
     async fn replay_dead_letters(&self, subscription: &str, limit: usize) -> Result<usize, Error>;
+
+    /// Like [`replay_dead_letters`](Self::replay_dead_letters), and sends the requests too.
+    async fn replay_dead_letters_and_requests(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<usize, Error> {
+        self.replay_dead_letters(subscription, limit).await
+    }
 
     /// For an in-process transport, the subscriptions that it reaches. A relay stores messages in
     /// the inbox for any others.
@@ -173,6 +183,14 @@ impl<T: Transport + ?Sized> Transport for Arc<T> {
 
     async fn replay_dead_letters(&self, subscription: &str, limit: usize) -> Result<usize, Error> {
         (**self).replay_dead_letters(subscription, limit).await
+    }
+
+    async fn replay_dead_letters_and_requests(
+        &self,
+        subscription: &str,
+        limit: usize,
+    ) -> Result<usize, Error> {
+        (**self).replay_dead_letters_and_requests(subscription, limit).await
     }
 
     fn reaches(&self) -> Vec<SubscriptionSpec> {
