@@ -5,15 +5,18 @@ function state({ paused, instances }) {
   return instances.length > 0 ? badge("running", "good") : badge("not running", "bad");
 }
 
-function actions({ name, paused, instances }) {
+function actions({ name, paused, instances, missing_handlers }) {
   const change = (verb, done) => async () => {
     const warning = h("p", {}, "It is forgotten here, and no relay stores messages for it any more.");
     if (verb === "retire" && !(await ask(`Retire ${name}`, warning, "Retire"))) return null;
+    const skipped = h("p", {}, `Messages of ${missing_handlers.join(", ")} are skipped from now on, and so are those that wait.`);
+    if (verb === "drop-types" && !(await ask(`Drop the missing types of ${name}`, skipped, "Drop"))) return null;
     await post(`subscriptions/${encodeURIComponent(name)}`, { action: verb });
     return `${done} ${name}.`;
   };
   return [
     paused ? action("Resume", change("resume", "Resumed")) : action("Pause", change("pause", "Paused")),
+    missing_handlers.length > 0 && action("Drop missing types", change("drop-types", "Dropped the missing types of"), "danger"),
     instances.length === 0 && action("Retire", change("retire", "Retired"), "danger"),
   ];
 }
@@ -27,7 +30,10 @@ export function subscriptions() {
   const columns = {
     Subscription: (one) => [h("b", {}, one.name), h("small", {}, one.service, !one.ordered && ", unordered")],
     State: state,
-    Takes: (one) => one.patterns.map((pattern) => h("div", {}, h("code", {}, pattern))),
+    Takes: (one) => [
+      one.patterns.map((pattern) => h("div", {}, h("code", {}, pattern))),
+      one.missing_handlers.map((pattern) => h("div", { class: "bad" }, "no handler for ", h("code", {}, pattern))),
+    ],
     Instances: (one) => one.instances.map((instance) => h("div", { title: instance.node }, `${instance.running} of ${instance.concurrency} slots busy`, h("small", {}, "started ", time(instance.started_at)))),
     Lag: lag,
     Waiting: (one) => (one.waiting_keys > 0 ? link("messages", { state: "waiting", subscription: one.name }, counted(one.waiting_keys, "key")) : "–"),

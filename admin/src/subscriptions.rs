@@ -2,12 +2,17 @@
 
 use ferrybox_core::{Error, ErrorKind};
 use ferrybox_diesel::internal::subscriptions::{self, Registered};
-use ferrybox_diesel::internal::{Node, Role};
+use ferrybox_diesel::internal::{Node, Role, handled_types};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::Admin;
+
+const CHANGING: &str = "change the subscription";
+
+/// Why an action is refused, if it is.
+type Refusal = Option<String>;
 
 /// A registered subscription.
 #[derive(Clone, Debug, Serialize)]
@@ -19,6 +24,8 @@ pub struct SubscriptionInfo {
     pub service: String,
     /// The types that it takes.
     pub patterns: Vec<String>,
+    /// Types that it once handled and no running instance does. Their messages wait, and are then dead.
+    pub missing_handlers: Vec<String>,
     /// Whether it keeps order per key.
     pub ordered: bool,
     /// Whether it is paused.
@@ -54,6 +61,9 @@ pub enum SubscriptionAction {
     Pause,
     /// Ends a pause.
     Resume,
+    /// Stops keeping the messages of types that it once handled, and that none of its running
+    /// instances does. Those that wait are skipped.
+    DropTypes,
     /// Forgets one that no longer runs, so that no relay stores messages for it. Its queues or
     /// consumer group on a broker stay until you delete them there.
     Retire,
@@ -68,7 +78,7 @@ impl Admin {
             from @subscriptions";
         let counts: Vec<(String, u64)> =
             database.read(database.sql("count the waiting keys", counts)).await?;
-        let describe = |Registered { spec, service, has_inbox, paused, .. }| {
+        let describe = |Registered { spec, service, has_inbox, paused, kept, .. }| {
             let role = if has_inbox { Role::Consumer } else { Role::Relay };
             let live = nodes.iter().filter(|node| node.remaining > 0 && node.role == role.as_str());
             let instances = live.filter_map(|node| {
@@ -82,7 +92,12 @@ impl Admin {
                     lag,
                 })
             });
+            let handled: Vec<_> = nodes.iter().flat_map(|node| node.handles(&spec.name)).collect();
+            let is_missing = |pattern: &String| {
+                !handled.is_empty() && !handled.iter().any(|one| one.pattern == *pattern)
+            };
             SubscriptionInfo {
+                missing_handlers: kept.iter().map(ToString::to_string).filter(is_missing).collect(),
                 instances: instances.collect(),
                 waiting_keys: counts
                     .iter()
@@ -108,30 +123,74 @@ impl Admin {
         else {
             return Ok(false);
         };
-        let (verb, change) = match action {
-            SubscriptionAction::Pause => {
-                ("pause", "update @subscriptions set paused = true where has_inbox and")
+        let (verb, refusal) = match action {
+            SubscriptionAction::Pause => ("pause", self.set_paused(name, true).await?),
+            SubscriptionAction::Resume => ("resume", self.set_paused(name, false).await?),
+            SubscriptionAction::DropTypes => {
+                ("drop the missing types of", self.drop_types(name).await?)
             }
-            SubscriptionAction::Resume => {
-                ("resume", "update @subscriptions set paused = false where")
-            }
-            SubscriptionAction::Retire => ("retire", "delete from @subscriptions where"),
+            SubscriptionAction::Retire => ("retire", self.retire(&found).await?),
         };
-        let refused = |reason: &str| {
-            Err(Error::new(ErrorKind::Invalid, format!("{verb} the subscription {name:?}"), reason))
-        };
-        if action == SubscriptionAction::Retire && !found.instances.is_empty() {
-            return refused("it is still running");
-        }
-        if action == SubscriptionAction::Retire && found.waiting_keys > 0 {
-            return refused("it has waiting messages; discard them first");
-        }
-        let change =
-            self.database.sql("change the subscription", format!("{change} name = $1 returning 1"));
-        if self.database.query::<()>(change.bind(name)).await?.is_empty() {
-            return refused("it has no inbox, so it does not read this database");
+        if let Some(reason) = refusal {
+            return Err(Error::new(
+                ErrorKind::Invalid,
+                format!("{verb} the subscription {name:?}"),
+                reason,
+            ));
         }
         self.log(format!("{verb} the subscription {name}")).await?;
         Ok(true)
+    }
+
+    async fn set_paused(&self, name: &str, paused: bool) -> Result<Refusal, Error> {
+        let update = "update @subscriptions set paused = $2 where name = $1 and (has_inbox or not $2) returning 1";
+        let changed = self
+            .database
+            .query::<()>(self.database.sql(CHANGING, update).bind(name).bind(paused))
+            .await?;
+        Ok(changed
+            .is_empty()
+            .then(|| "it has no inbox, so it does not read this database".to_owned()))
+    }
+
+    async fn drop_types(&self, name: &str) -> Result<Refusal, Error> {
+        let database = &self.database;
+        let known = handled_types::of(database, vec![name]).await?;
+        let nodes: Vec<Node> = database.query(database.sql("read the nodes", Node::SELECT)).await?;
+        let handled: Vec<_> = nodes.iter().flat_map(|node| node.handles(name)).collect();
+        if handled.is_empty() {
+            return Ok(Some("no instance runs that could say what it handles now".to_owned()));
+        }
+        let missing =
+            known.into_iter().map(|one| one.handles).filter(|one| !handled.contains(&one));
+        handled_types::drop_all(database, name, missing.collect()).await.map(|()| None)
+    }
+
+    async fn retire(&self, found: &SubscriptionInfo) -> Result<Refusal, Error> {
+        if !found.instances.is_empty() {
+            return Ok(Some("it is still running".to_owned()));
+        }
+        let sql = |template| self.database.sql(CHANGING, template).bind(&*found.name);
+        let mut transaction = self.database.transaction().await?;
+        // This waits for a replay that is under way, so the next statement sees its messages.
+        transaction.execute(sql("delete from @subscriptions where name = $1")).await?;
+        if transaction.execute(sql("select 1 from @queues where subscription = $1 limit 1")).await?
+            > 0
+        {
+            return Ok(Some("it has waiting messages; discard them first".to_owned()));
+        }
+        let schedule = sql("select name from @schedules where deliver_to = $1 limit 1");
+        if let Some(schedule) = transaction.query::<String>(schedule).await?.pop() {
+            return Ok(Some(format!(
+                "the schedule {schedule:?} delivers to it; delete that first"
+            )));
+        }
+        transaction.execute(sql("delete from @handled_types where subscription = $1")).await?;
+        transaction
+            .execute(sql(
+                "insert into @flags (name) values ('retired/' || $1) on conflict do nothing",
+            ))
+            .await?;
+        transaction.commit().await.map(|()| None)
     }
 }

@@ -21,8 +21,12 @@ pub struct Pattern(String);
 impl Pattern {
     /// Whether `event_type` is in the set.
     pub fn matches(&self, event_type: &str) -> bool {
+        Self::text_matches(&self.0, event_type)
+    }
+
+    pub(crate) fn text_matches(pattern: &str, event_type: &str) -> bool {
         let mut words = event_type.split('.');
-        for wanted in self.words() {
+        for wanted in pattern.split('.') {
             match (wanted, words.next()) {
                 (_, None) => return false,
                 ("**", Some(_)) => return true,

@@ -32,6 +32,7 @@ pub struct Subscription {
     pub(crate) name: String,
     pub(crate) routes: Vec<Route>,
     pub(crate) patterns: Vec<String>,
+    pub(crate) dropped: Vec<String>,
     pub(crate) filters: Vec<Filter>,
     pub(crate) adapter: Option<Adapter>,
     pub(crate) layers: Vec<Arc<dyn HandlerLayer>>,
@@ -52,6 +53,7 @@ impl Subscription {
             name: name.to_owned(),
             routes: Vec::new(),
             patterns: Vec::new(),
+            dropped: Vec::new(),
             filters: Vec::new(),
             adapter: None,
             layers: Vec::new(),
@@ -88,6 +90,15 @@ impl Subscription {
     /// becomes a dead letter.
     pub fn pattern(mut self, pattern: &str) -> Self {
         self.patterns.push(pattern.to_owned());
+        self
+    }
+
+    /// Says that it has given up the types that match `pattern`, and that no handler here takes.
+    ///
+    /// With an inbox, a type that the subscription once handled is otherwise kept for a node that has
+    /// its handler, as a deploy or a rollback needs. One deploy with this line ends that.
+    pub fn no_longer_takes(mut self, pattern: &str) -> Self {
+        self.dropped.push(pattern.to_owned());
         self
     }
 

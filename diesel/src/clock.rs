@@ -21,6 +21,11 @@ impl Clock {
         self.advance.fetch_add(micros(by), Ordering::SeqCst);
     }
 
+    /// How far due times have been moved forward.
+    pub fn advanced(&self) -> Duration {
+        wait_of(self.advance.load(Ordering::SeqCst))
+    }
+
     pub(crate) fn lease_offset(&self) -> i64 {
         self.skew.load(Ordering::SeqCst)
     }

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ferrybox_core::internal::{LoopHandle, RunningSubscription};
+use ferrybox_core::internal::{Handles, LoopHandle, RunningSubscription};
 use ferrybox_core::{Error, ErrorKind};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -55,6 +55,8 @@ pub struct Load {
     pub running: usize,
     /// What its broker holds for it.
     pub lag: Option<u64>,
+    /// What its handlers take. Version 1 does not say.
+    pub handles: Vec<Handles>,
 }
 
 /// A row of the nodes table.
@@ -80,6 +82,15 @@ impl Node {
     /// Reads every node that has not left in good order.
     pub const SELECT: &str = "select id, role, service, subscriptions, started_at, \
         expires_at - {lease_now}, gone from @nodes order by id";
+
+    /// What it has handlers for in a subscription, if it runs that with an inbox.
+    pub fn handles(&self, subscription: &str) -> &[Handles] {
+        let is_consumer = !self.gone && self.role == Role::Consumer.as_str();
+        self.subscriptions
+            .get(subscription)
+            .filter(|_| is_consumer)
+            .map_or(&[], |load| &load.handles)
+    }
 }
 
 impl FromRow for Node {
@@ -200,7 +211,10 @@ impl Lease {
         let load = |one: &RunningSubscription| {
             let (concurrency, running, lag) =
                 (one.concurrency, one.signals.running(), one.signals.lag());
-            (one.spec.name.clone(), Load { concurrency, running, lag })
+            (
+                one.spec.name.clone(),
+                Load { concurrency, running, lag, handles: one.handles.clone() },
+            )
         };
         let subscriptions: BTreeMap<_, _> = self.subscriptions.iter().map(load).collect();
         // Only a new id may make a row: a missing one was cleaned up, or lost in a failover.

@@ -45,5 +45,7 @@ pub mod internal {
     pub use crate::samples::{Backlogs, Sample, Size, spawn_sampler};
     pub use crate::session::Session;
     pub use crate::sql::{FromRow, Row, Rows, Statement, Value, decode};
-    pub use crate::tables::{Kind, dead, message_rows, outbox, processed, subscriptions, waiting};
+    pub use crate::tables::{
+        Kind, dead, handled_types, message_rows, outbox, processed, subscriptions, waiting,
+    };
 }

@@ -6,6 +6,7 @@ mod held;
 mod locks;
 mod loops;
 mod record;
+mod register;
 mod reset;
 mod session;
 mod transaction;

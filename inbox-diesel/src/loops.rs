@@ -2,17 +2,20 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ferrybox_core::Error;
-use ferrybox_core::internal::{LoopHandle, Stage, Wiring};
+use ferrybox_core::internal::{HandledType, LoopHandle, Stage, Wiring};
 use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::retention::Cleaner;
 use ferrybox_diesel::internal::{Lease, Node, Role, spawn_sampler, subscriptions, wait_of};
 
 use crate::claims::CLAIMABLE;
+use crate::register;
 use crate::session::Running;
 
+/// How often a node notes that it still has its handlers.
+const RENEWING_HANDLERS: Duration = Duration::from_secs(60);
 /// How long after a node's death its subscriptions still start with care.
 const RECENT_CRASH: Duration = Duration::from_secs(600);
 
@@ -25,7 +28,7 @@ pub(crate) fn start(database: &Database, wiring: &Wiring) -> Arc<Running> {
         subscriptions.clone(),
         settings.lease,
     );
-    let inbox = Arc::new(Running::new(database.clone(), lease));
+    let inbox = Arc::new(Running::new(database.clone(), lease, wiring));
 
     let (leased, wired) = (inbox.clone(), wiring.clone());
     supervisor.spawn("inbox/lease".to_owned(), Stage::Support, move |handle| {
@@ -43,12 +46,27 @@ pub(crate) fn start(database: &Database, wiring: &Wiring) -> Arc<Running> {
 async fn hold_lease(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result<(), Error> {
     inbox.database.check_schema().await?;
     subscriptions::register(&inbox.database, &wiring).await?;
+    for HandledType { subscription, handles, .. } in
+        register::renew(&inbox.database, &wiring).await?
+    {
+        tracing::warn!(
+            subscription,
+            event_type = handles.pattern,
+            "another version has this handler, so its messages are kept for that, and hold their \
+             keys; if it was removed on purpose, say so with `Subscription::no_longer_takes`"
+        );
+    }
     warn_of_stronger_default(&inbox.database, &wiring).await?;
     tokio::select! {
         fatal = inbox.lease.keep(Some(&handle)) => return Err(fatal),
         () = handle.stopping() => {}
     }
-    if let Err(error) = inbox.lease.leave().await {
+    // Messages wait for this node's handlers from now, not from the last renewal.
+    let left = async {
+        inbox.lease.leave().await?;
+        register::touch(&inbox.database, &wiring).await
+    };
+    if let Err(error) = left.await {
         tracing::warn!(%error, "other nodes will wait for this node's lease to run out");
     }
     Ok(())
@@ -91,8 +109,14 @@ async fn poll(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result
              where subscription = name and {CLAIMABLE} order by due_at limit 1
          ) from @subscriptions where name {{in $2}}"
     );
-    let mut mourned = HashSet::new();
+    let (mut mourned, mut renewed) = (HashSet::new(), Instant::now());
     while !handle.is_stopping() {
+        if renewed.elapsed()
+            > (wiring.settings.handlers.missing_handler_wait / 4).min(RENEWING_HANDLERS)
+        {
+            register::renew(database, &wiring).await?;
+            renewed = Instant::now();
+        }
         let nodes = renewals.borrow().nodes.clone();
         mourned.retain(|id| nodes.iter().any(|node| node.id == *id));
         for node in nodes.iter().filter(|node| has_crashed(node) && mourned.insert(node.id)) {

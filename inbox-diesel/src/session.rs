@@ -1,7 +1,9 @@
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use ferrybox_core::internal::{
     Admission, Blame, Claims, GroupSize, Head, InboxSession, InboxTransaction, Item, QueueId,
-    Record, Recorded, Remaining, Terms,
+    Record, Recorded, Register, Remaining, Terms, Wiring,
 };
 use ferrybox_core::{Error, EventId, HandlerError};
 use ferrybox_diesel::Database;
@@ -11,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use crate::claims::{CLAIMABLE, TAKE_CLAIM};
 use crate::held::HeldQueues;
 use crate::record::Recorder;
+use crate::register::RegisterReader;
 use crate::reset::Resets;
 use crate::transaction::HandlerTransaction;
 
@@ -21,11 +24,13 @@ pub(crate) struct Running {
     pub(crate) ready: CancellationToken,
     held: HeldQueues,
     resets: Resets,
+    register: RegisterReader,
 }
 
 impl Running {
-    pub(crate) fn new(database: Database, lease: Lease) -> Self {
+    pub(crate) fn new(database: Database, lease: Lease, wiring: &Wiring) -> Self {
         Self {
+            register: RegisterReader::new(&database, wiring),
             database,
             lease,
             ready: CancellationToken::new(),
@@ -48,6 +53,14 @@ impl InboxSession for Running {
 
     fn blame_in(&self, error: &HandlerError) -> Option<Blame> {
         blame_in(error.cause())
+    }
+
+    async fn register(&self) -> Result<Arc<Register>, Error> {
+        self.register.read(&self.database).await
+    }
+
+    async fn hand_over(&self, subscription: &str, item: &Item) -> Result<bool, Error> {
+        self.recorder(subscription).hand_over(item).await
     }
 
     async fn held(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error> {

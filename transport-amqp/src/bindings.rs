@@ -1,4 +1,4 @@
-//! Binds a subscription's patterns, and unbinds those that it no longer has.
+//! Binds a subscription's patterns, and unbinds those that it has given up.
 //!
 //! The protocol cannot list bindings, so the keys in use are noted in the queue `NAME:patterns`. A
 //! note is written before its keys are bound, and removed only after they are unbound.
@@ -40,11 +40,11 @@ pub(crate) async fn update(
         old_notes.push(note.delivery.acker);
     }
     let wanted: BTreeSet<_> = spec.patterns.iter().map(key).collect();
-    let kept: Vec<_> = wanted
-        .iter()
-        .chain(noted.difference(&wanted).filter(|_| !tidy))
-        .map(String::as_str)
-        .collect();
+    let is_given_up = |key: &str| spec.has_dropped(&key.replace("*.#", "**"));
+    let (stale, earlier): (Vec<_>, Vec<_>) = noted
+        .difference(&wanted)
+        .partition(|key| tidy && (!spec.keeps_earlier_patterns || is_given_up(key)));
+    let kept: Vec<_> = wanted.iter().chain(earlier).map(String::as_str).collect();
 
     channel.confirm_select(Default::default()).await.map_err(failed)?;
     let (note, persistent) = (kept.join(" "), BasicProperties::default().with_delivery_mode(2));
@@ -68,7 +68,7 @@ pub(crate) async fn update(
         );
         bound.await.map_err(failed)?;
     }
-    for key in noted.difference(&wanted).filter(|_| tidy) {
+    for key in stale {
         let unbound = channel.exchange_unbind(
             router.clone(),
             events.clone(),

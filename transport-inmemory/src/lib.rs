@@ -6,11 +6,13 @@ mod turn;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ferrybox_core::transport::{
-    Capabilities, DeadLetter, Outcomes, SendOutcome, Sink, SubscriptionSpec, Transport, async_trait,
+    Capabilities, DeadLetter, LocalQueues, Outcomes, SendOutcome, Sink, SubscriptionSpec,
+    Transport, async_trait,
 };
-use ferrybox_core::{Error, ErrorKind, Message};
+use ferrybox_core::{Error, ErrorKind, Message, Pattern};
 use futures_util::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 use queue::Queue;
@@ -102,7 +104,13 @@ impl Transport for InMemory {
     }
 
     async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
-        let membership = self.queue(subscription).join(subscription, sink.clone());
+        let membership = {
+            // It joins under the lock, so that the queue cannot be removed in between.
+            let mut queues = self.0.queues.lock();
+            let new = || Arc::new(Queue::new(subscription));
+            let queue = queues.entry(subscription.group.clone()).or_insert_with(new);
+            queue.clone().join(Some(subscription), sink.clone())
+        };
         let _temporary = (!subscription.durable).then(|| Temporary(self, &subscription.group));
         sink.ready();
         sink.closed().await;
@@ -123,8 +131,34 @@ impl Transport for InMemory {
         Err(keeps_no_dead_letters())
     }
 
-    fn reaches(&self) -> Vec<SubscriptionSpec> {
-        self.0.queues.lock().values().filter_map(|queue| queue.subscription()).collect()
+    fn local_queues(&self) -> Option<&dyn LocalQueues> {
+        Some(&*self.0)
+    }
+}
+
+impl LocalQueues for Shared {
+    fn subscriptions(&self) -> Vec<SubscriptionSpec> {
+        self.queues.lock().values().filter_map(|queue| queue.subscription()).collect()
+    }
+
+    fn widen(&self, group: &str, patterns: &[Pattern]) {
+        self.queues.lock().get(group).inspect(|queue| queue.widen(patterns));
+    }
+
+    fn unattended(&self) -> Vec<(SubscriptionSpec, Duration)> {
+        self.queues.lock().values().filter_map(|queue| queue.unattended()).collect()
+    }
+
+    fn stand_in(&self, group: &str, sink: Sink) -> Option<Box<dyn Send>> {
+        let queue = self.queues.lock().get(group)?.clone();
+        Some(Box::new(queue.join(None, sink)))
+    }
+
+    fn remove(&self, group: &str) {
+        let mut queues = self.queues.lock();
+        if queues.get(group).is_some_and(|queue| !queue.is_attended()) {
+            queues.remove(group).inspect(|queue| queue.discard());
+        }
     }
 }
 

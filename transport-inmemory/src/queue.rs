@@ -1,9 +1,10 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
-use ferrybox_core::Message;
 use ferrybox_core::transport::{DeadLetter, Received, Settle, Sink, SubscriptionSpec};
+use ferrybox_core::{Message, Pattern};
 use parking_lot::Mutex;
 
 use crate::receipt::Receipt;
@@ -12,8 +13,13 @@ use crate::receipt::Receipt;
 pub(crate) struct Queue(Mutex<State>);
 
 struct State {
+    /// The latest consumer's, with the patterns of all consumers and `kept`.
     spec: SubscriptionSpec,
+    /// What other versions of the subscription take.
+    kept: Vec<Pattern>,
     was_joined: bool,
+    is_discarded: bool,
+    last_left: Instant,
     numbered: u64,
     undelivered: BTreeMap<u64, Copy>,
     consumers: BTreeMap<u64, Consumer>,
@@ -27,9 +33,27 @@ struct Copy {
 }
 
 struct Consumer {
+    /// `None` for a stand-in.
+    patterns: Option<Vec<Pattern>>,
     sink: Sink,
     unsettled: HashMap<u64, Copy>,
     gone: Arc<AtomicBool>,
+}
+
+impl State {
+    fn is_attended(&self) -> bool {
+        self.consumers.values().any(|consumer| consumer.patterns.is_some())
+    }
+
+    /// With no consumer, it goes on taking what the last one took.
+    fn gather_patterns(&mut self) {
+        let mut patterns = if self.is_attended() { Vec::new() } else { self.spec.patterns.clone() };
+        let of_consumers = self.consumers.values().flat_map(|one| one.patterns.iter().flatten());
+        patterns.extend(of_consumers.chain(&self.kept).cloned());
+        patterns.sort();
+        patterns.dedup();
+        self.spec.patterns = patterns;
+    }
 }
 
 impl Queue {
@@ -37,7 +61,10 @@ impl Queue {
         let (undelivered, consumers, owners) = Default::default();
         Self(Mutex::new(State {
             spec: spec.clone(),
+            kept: Vec::new(),
             was_joined: false,
+            is_discarded: false,
+            last_left: Instant::now(),
             numbered: 0,
             undelivered,
             consumers,
@@ -61,20 +88,50 @@ impl Queue {
 
     pub(crate) fn push(self: &Arc<Self>, message: Message, receipt: Arc<Receipt>) {
         let mut state = self.0.lock();
+        if state.is_discarded {
+            return receipt.settle(None);
+        }
         state.numbered += 1;
         let number = state.numbered;
         state.undelivered.insert(number, Copy { message, receipt });
         self.deliver(&mut state);
     }
 
-    pub(crate) fn join(self: Arc<Self>, spec: &SubscriptionSpec, sink: Sink) -> Membership {
+    pub(crate) fn widen(&self, patterns: &[Pattern]) {
         let mut state = self.0.lock();
-        (state.spec, state.was_joined) = (spec.clone(), true);
+        if state.spec.keeps_earlier_patterns && state.kept != patterns {
+            state.kept = patterns.to_vec();
+            state.gather_patterns();
+        }
+    }
+
+    pub(crate) fn is_attended(&self) -> bool {
+        self.0.lock().is_attended()
+    }
+
+    /// Its subscription and for how long it has had no consumer, if messages wait for one that left.
+    pub(crate) fn unattended(&self) -> Option<(SubscriptionSpec, Duration)> {
+        let state = self.0.lock();
+        let is_left =
+            state.was_joined && state.consumers.is_empty() && !state.undelivered.is_empty();
+        is_left.then(|| (state.spec.clone(), state.last_left.elapsed()))
+    }
+
+    /// A consumer with no `spec` stands in for one that has left.
+    pub(crate) fn join(self: Arc<Self>, spec: Option<&SubscriptionSpec>, sink: Sink) -> Membership {
+        let mut state = self.0.lock();
         state.numbered += 1;
-        let consumer = state.numbered;
-        state
-            .consumers
-            .insert(consumer, Consumer { sink, unsettled: HashMap::new(), gone: Arc::default() });
+        let (consumer, patterns) = (state.numbered, spec.map(|spec| spec.patterns.clone()));
+        let (unsettled, gone) = Default::default();
+        state.consumers.insert(consumer, Consumer { patterns, sink, unsettled, gone });
+        if let Some(spec) = spec {
+            state.kept = std::mem::replace(&mut state.spec, spec.clone()).patterns;
+            state
+                .kept
+                .retain(|kept| spec.keeps_earlier_patterns && !spec.has_dropped(kept.as_str()));
+            state.was_joined = true;
+            state.gather_patterns();
+        }
         self.deliver(&mut state);
         drop(state);
         Membership { queue: self, consumer }
@@ -83,6 +140,7 @@ impl Queue {
     /// Lets go of everything, so that no sender waits for a subscription that has ended.
     pub(crate) fn discard(&self) {
         let mut state = self.0.lock();
+        state.is_discarded = true;
         let consumers = std::mem::take(&mut state.consumers).into_values();
         let unsettled = consumers.flat_map(|consumer| consumer.unsettled.into_values());
         for copy in unsettled.chain(std::mem::take(&mut state.undelivered).into_values()) {
@@ -130,6 +188,10 @@ impl Drop for Membership {
     fn drop(&mut self) {
         let mut state = self.queue.0.lock();
         if let Some(consumer) = state.consumers.remove(&self.consumer) {
+            if consumer.patterns.is_some() {
+                state.last_left = Instant::now();
+                state.gather_patterns();
+            }
             consumer.gone.store(true, Ordering::SeqCst);
             state.undelivered.extend(consumer.unsettled);
         }

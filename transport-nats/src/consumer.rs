@@ -7,7 +7,7 @@ use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
 use async_nats::jetstream::context::ConsumerInfoErrorKind;
 use async_nats::jetstream::stream::{ConsumerErrorKind, Stream};
 use ferrybox_core::transport::{Sink, SubscriptionSpec};
-use ferrybox_core::{Error, ErrorKind};
+use ferrybox_core::{Error, ErrorKind, Pattern};
 use futures_util::future::{join_all, try_join_all};
 
 use crate::client::{Client, refused, unavailable};
@@ -47,18 +47,14 @@ async fn set_up(
     spec: &SubscriptionSpec,
 ) -> Result<(jetstream::Context, Stream, Vec<String>), Error> {
     let names = &client.config.names;
-    let filter = covering_filter(&spec.patterns);
-
     let (jetstream, stream_name, consumers) = match &spec.source {
-        Some(source) => (
-            client.jetstream().await?,
-            source,
-            vec![(names::consumer(&spec.group, None), String::new())],
-        ),
+        Some(source) => {
+            (client.jetstream().await?, source, vec![(names::consumer(&spec.group, None), None)])
+        }
         None => {
             let connected = client.verified().await?;
             let of_shard =
-                |shard| (names::consumer(&spec.group, Some(shard)), names.event(shard, &filter));
+                |shard| (names::consumer(&spec.group, Some(shard)), Some(names.event(shard, "")));
             let consumers = (0..connected.shards).map(of_shard).collect();
             (connected.jetstream, &names.stream, consumers)
         }
@@ -69,33 +65,35 @@ async fn set_up(
     })?;
     // Only at start-up: an old instance that reconnects must not undo a new one's patterns.
     let may_update = !client.updated.lock().contains(&spec.group);
-    try_join_all(
-        consumers
-            .iter()
-            .map(|(name, filter)| ensure(client, &stream, spec, name, filter, may_update)),
-    )
+    try_join_all(consumers.iter().map(|(name, subjects)| {
+        ensure(client, &stream, spec, name, subjects.as_deref(), may_update)
+    }))
     .await?;
     client.updated.lock().insert(spec.group.clone());
     Ok((jetstream, stream, consumers.into_iter().map(|(name, _)| name).collect()))
 }
 
+/// `subjects` is the start of the shard's subjects, and `None` on someone else's stream.
 async fn ensure(
     client: &Client,
     stream: &Stream,
     spec: &SubscriptionSpec,
     name: &str,
-    filter: &str,
+    subjects: Option<&str>,
     may_update: bool,
 ) -> Result<(), Error> {
     let attempted = format!("set up the consumer {name:?}");
     let mistake = |reason: &str| Err(Error::new(ErrorKind::Setup, &attempted, reason));
     let keeps_order = spec.ordered && spec.durable;
+    let filter = |patterns: &[Pattern]| {
+        subjects.map(|start| format!("{start}{}", covering_filter(patterns))).unwrap_or_default()
+    };
     let mut wanted = pull::Config {
         name: Some(name.to_owned()),
         durable_name: spec.durable.then(|| name.to_owned()),
         deliver_policy: if spec.durable { DeliverPolicy::All } else { DeliverPolicy::New },
         inactive_threshold: if spec.durable { Duration::ZERO } else { TEMPORARY_LIFE },
-        filter_subject: filter.to_owned(),
+        filter_subject: filter(&spec.patterns),
         ack_policy: AckPolicy::Explicit,
         ack_wait: client.config.ack_wait,
         // With more, a dead instance's message would come back only after its successors.
@@ -109,6 +107,11 @@ async fn ensure(
             return mistake("to keep order, its max_ack_pending must be 1");
         }
         Ok(jetstream::consumer::Info { config, .. }) => {
+            let earlier = subjects.and_then(|start| config.filter_subject.strip_prefix(start));
+            let earlier = earlier.and_then(|filter| filter.replace('>', "**").parse().ok());
+            if let Some(earlier) = earlier.filter(|_| spec.keeps_earlier_patterns) {
+                wanted.filter_subject = filter(&[&spec.patterns[..], &[earlier]].concat());
+            }
             let found = (&config.filter_subject, config.max_ack_pending, config.ack_wait);
             if !may_declare
                 || !may_update

@@ -13,6 +13,9 @@ pub(super) async fn run(shared: &Shared, command: Option<Subscriptions>) -> Resu
         Subscriptions::List => return list_subscriptions(shared, admin.subscriptions().await?),
         Subscriptions::Pause { name } => (name, SubscriptionAction::Pause, "Paused"),
         Subscriptions::Resume { name } => (name, SubscriptionAction::Resume, "Resumed"),
+        Subscriptions::DropTypes { name } => {
+            (name, SubscriptionAction::DropTypes, "Dropped the missing types of")
+        }
         Subscriptions::Retire { name } => (name, SubscriptionAction::Retire, "Retired"),
     };
     changed(shared, admin.change_subscription(&name, action).await?, done, "subscription", &name)
@@ -34,13 +37,14 @@ fn list_subscriptions(shared: &Shared, all: Vec<SubscriptionInfo>) -> Result<(),
             .filter_map(|instance| instance.lag)
             .max()
             .map(|lag| lag.to_string());
+        let missing = one.missing_handlers.iter().map(|pattern| format!("(no handler: {pattern})"));
         [
             one.name,
             one.service,
             instances,
             or_blank(&lag),
             one.waiting_keys.to_string(),
-            one.patterns.join(" "),
+            one.patterns.into_iter().chain(missing).collect::<Vec<_>>().join(" "),
         ]
     };
     output::table(

@@ -51,6 +51,8 @@ pub(super) enum Skip {
     /// The subscription does not take its type: not here, and, by a register that was read after
     /// the message came, not on any other node.
     NotTaken,
+    /// The program or an operator has said that the subscription no longer takes its type.
+    Dropped,
     /// The user's filter said no.
     Filtered,
     /// It is a replay for another subscription.

@@ -63,6 +63,11 @@ impl Consumer {
     ) -> Result<Vec<Outcome>, Error> {
         let record = match plan {
             Plan::Route(route) => return attempt.run(&self.wired.routes[route]).await,
+            Plan::Elsewhere(wait) => {
+                return Ok(vec![attempt.leave_to_another_version(wait).await?]);
+            }
+            // It has been resolved by now; if not, the inbox is the safe place for it.
+            Plan::Lacking(_) => return Ok(vec![Outcome::Held]),
             Plan::Skip(_) => Record::done(),
             Plan::Dead(reason) => Record::Dead {
                 attempts: attempt.number - 1,

@@ -14,6 +14,7 @@ mod lines;
 mod plan;
 mod signals;
 mod turn;
+mod versions;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;

@@ -11,6 +11,7 @@ use crate::error::describe;
 use crate::handler::{Mode, Route, TypeMap, TypeName};
 use crate::identity::Fingerprint;
 use crate::settings::HandlerSettings;
+use crate::store::Handles;
 use crate::subscription::{Adapter, Filter};
 use crate::transport::{Capabilities, Received, SubscriptionSpec};
 use crate::{
@@ -24,12 +25,18 @@ pub(super) enum Plan {
     Skip(Skip),
     Route(usize),
     Dead(String),
+    /// This node has no handler for it. Unless the register names one, this other plan holds.
+    Lacking(Box<Plan>),
+    /// Another version has its handler. With no such node, it is looked at again after this long.
+    /// `None` if none has run for too long.
+    Elsewhere(Option<Duration>),
 }
 
 /// A subscription that has been checked against its service.
 pub(crate) struct Wired {
     pub(crate) spec: SubscriptionSpec,
     pub(crate) settings: HandlerSettings,
+    pub(crate) handles: Vec<Handles>,
     pub(super) routes: Vec<Route>,
     pub(super) isolation: Option<Isolation>,
     by_type: HashMap<&'static str, usize>,
@@ -103,6 +110,10 @@ impl Wired {
         }
         spec.patterns.sort();
         spec.patterns.dedup();
+        let dropped: Result<_, Error> =
+            subscription.dropped.iter().map(|text| text.parse()).collect();
+        spec.dropped = dropped.map_err(|error| error.to_string())?;
+        spec.keeps_earlier_patterns = offer.connection.is_some();
         spec.ordered = subscription.ordered;
         spec.source = subscription.source;
         spec.prefetch = own.handlers.prefetch;
@@ -118,6 +129,7 @@ impl Wired {
             spec.ordered = true;
         }
         Ok(Self {
+            handles: handles_of(&routes, &patterns),
             prefiltered: offer.capabilities.routes,
             spec,
             settings: own.handlers,
@@ -166,19 +178,8 @@ impl Wired {
         }
     }
 
-    /// A stored message was wanted once, perhaps by another version, and the broker has no copy.
-    pub(super) fn plan_stored(&self, message: Message) -> (Message, Plan) {
-        match self.plan(message) {
-            (message, Plan::Skip(Skip::NotTaken)) => {
-                let plan = Plan::Dead(no_handler(message.event_type()));
-                (message, plan)
-            }
-            planned => planned,
-        }
-    }
-
     /// A replayed unreadable message is read again, since a fix may have been deployed.
-    fn plan(&self, message: Message) -> (Message, Plan) {
+    pub(super) fn plan(&self, message: Message) -> (Message, Plan) {
         if message.attribute(attribute::REPLAY_FOR).is_some_and(|name| name != self.spec.name) {
             return (message, Plan::Skip(Skip::ReplayForAnother));
         }
@@ -194,15 +195,33 @@ impl Wired {
     fn choose(&self, message: &Message) -> Plan {
         let event_type = message.event_type();
         let route = self.by_type.get(event_type).copied();
-        if route.is_none() && !self.prefiltered && !self.spec.matches(event_type) {
-            return Plan::Skip(Skip::NotTaken);
+        let is_taken = route.is_some() || self.spec.matches(event_type);
+        if !is_taken && self.spec.has_dropped(event_type) {
+            return Plan::Skip(Skip::Dropped);
         }
+        let plan = match is_taken || self.prefiltered {
+            true => self.filter_and_route(message, route),
+            false => Plan::Skip(Skip::NotTaken),
+        };
+        let has_handler = match route.and_then(|route| self.routes[route].event) {
+            Some(event) => message.version() <= event.version,
+            // A command's subscription never has another type.
+            None => (is_taken && self.raw.is_some()) || self.spec.takes_commands(),
+        };
+        if has_handler || !self.spec.keeps_earlier_patterns {
+            plan
+        } else {
+            Plan::Lacking(plan.into())
+        }
+    }
+
+    fn filter_and_route(&self, message: &Message, route: Option<usize>) -> Plan {
         let kept = guarded(|| self.filters.iter().all(|keep| keep(message)));
         match (kept, route.or(self.raw)) {
             (Err(panic), _) => Plan::Dead(format!("a filter {panic}")),
             (Ok(false), _) => Plan::Skip(Skip::Filtered),
             (Ok(true), Some(route)) => Plan::Route(route),
-            (Ok(true), None) => Plan::Dead(no_handler(event_type)),
+            (Ok(true), None) => Plan::Dead(no_handler(message.event_type())),
         }
     }
 
@@ -237,6 +256,20 @@ impl Wired {
     }
 }
 
+fn handles_of(routes: &[Route], patterns: &[String]) -> Vec<Handles> {
+    let of_route = |route: &Route| -> Vec<Handles> {
+        let (names, version) = match route.event {
+            Some(event) => (event.names().map(str::to_owned).collect(), event.version),
+            None => (patterns.to_vec(), Handles::ANY_VERSION),
+        };
+        names.into_iter().map(|pattern| Handles { pattern, version }).collect()
+    };
+    let mut handles: Vec<_> = routes.iter().flat_map(of_route).collect();
+    handles.sort();
+    handles.dedup();
+    handles
+}
+
 fn check_route(route: &Route, offer: &Offer<'_>) -> Result<(), String> {
     for name in route.event.iter().flat_map(|event| event.names()) {
         limits::check_type(name)
@@ -266,7 +299,7 @@ fn check_route(route: &Route, offer: &Offer<'_>) -> Result<(), String> {
     Err(reason.to_owned())
 }
 
-fn no_handler(event_type: &str) -> String {
+pub(super) fn no_handler(event_type: &str) -> String {
     format!("there is no handler for {event_type:?}")
 }
 

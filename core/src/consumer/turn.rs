@@ -1,16 +1,17 @@
 //! Runs the waiting messages of claimed queues, oldest first, for one turn.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Consumer;
 use super::attempt::Attempt;
 use super::fate::{Outcome, Skip};
-use super::plan::Plan;
+use super::plan::{Plan, no_handler};
 use crate::handler::Mode;
 use crate::identity::Fingerprint;
 use crate::service::LoopHandle;
-use crate::store::{Head, InboxSession, Item, QueueId, Remaining};
+use crate::store::{Head, InboxSession, Item, QueueId, Register, Remaining};
 use crate::{Error, Message, attribute};
 
 /// How long claimed queues keep a handler slot while others may want it.
@@ -67,7 +68,10 @@ impl Turn<'_> {
         let each = self.wanted.div_ceil(self.queues.len());
         let heads = self.inbox.heads(consumer.name(), &self.queues, each).await?;
         let read = heads.len();
-        let planned = heads.into_iter().map(|head| self.plan(head)).collect();
+        let (mut planned, mut register) = (Vec::new(), None);
+        for head in heads {
+            planned.push(self.plan(head, &mut register).await?);
+        }
         let (group, fitting) = self.pick(planned);
         // The others go to other slots, so that they do not wait behind this group.
         self.keep_only(&fitting).await?;
@@ -112,20 +116,35 @@ impl Turn<'_> {
         Ok(())
     }
 
-    fn plan(&self, mut head: Head) -> Planned {
+    async fn plan(
+        &self,
+        mut head: Head,
+        register: &mut Option<Arc<Register>>,
+    ) -> Result<Planned, Error> {
         let Consumer { wired, finished, .. } = self.consumer;
         let marked = head.item.message.attribute(attribute::REUSED).map(|first| first.parse());
         if marked.is_some() {
             head.item.message.metadata_mut().attributes.remove(attribute::REUSED);
         }
-        let (message, mut plan) = wired.plan_stored(head.item.message.clone());
+        let (message, mut plan) = wired.plan(head.item.message.clone());
+        if let Plan::Lacking(_) = plan {
+            let register = match register {
+                Some(register) => register,
+                None => register.insert(self.inbox.register().await?),
+            };
+            plan = wired.resolve(&message, plan, register);
+        }
+        if plan == Plan::Skip(Skip::NotTaken) {
+            // It was wanted once, and the broker has no copy.
+            plan = Plan::Dead(no_handler(message.event_type()));
+        }
         let stored = &head.item.message;
         if let Some(first) = head.known_as.or(marked.and_then(Result::ok).map(Fingerprint)) {
             let is_plain =
                 matches!(plan, Plan::Route(route) if wired.routes[route].mode() == Mode::Plain);
             if wired.is_same_event(stored, first) {
                 plan = Plan::Skip(Skip::Copy);
-            } else if matches!(plan, Plan::Route(_)) && !is_plain {
+            } else if matches!(plan, Plan::Route(_) | Plan::Elsewhere(_)) && !is_plain {
                 let id = stored.foreign_id().map_or_else(|| stored.id().to_string(), str::to_owned);
                 plan = Plan::Dead(format!(
                     "its id {id} was first used by an event of another type, tenant or source; \
@@ -142,7 +161,7 @@ impl Turn<'_> {
             plan =
                 Plan::Dead(format!("its process died {} times while it ran alone", head.crashes));
         }
-        Planned { head, message, plan }
+        Ok(Planned { head, message, plan })
     }
 
     /// The messages that run next, and the queues whose first message could be among them.

@@ -178,6 +178,7 @@ impl ServiceBuilder {
                 let (sink, deliveries) = Sink::new(wired.spec.prefetch);
                 let running = RunningSubscription {
                     spec: wired.spec.clone(),
+                    handles: wired.handles.clone(),
                     concurrency: wired.settings.concurrency,
                     lacks_isolation: wired.lacks_isolation(),
                     signals: Arc::new(Signals::new(sink)),

@@ -4,6 +4,7 @@ use super::{Observer, Supervisor};
 use crate::Settings;
 use crate::consumer::Signals;
 use crate::schedule::CheckedSchedule;
+use crate::store::Handles;
 use crate::transport::{SubscriptionSpec, Transport};
 
 /// What an outbox or an inbox learns about the service that it runs in.
@@ -32,6 +33,8 @@ pub struct Wiring {
 pub struct RunningSubscription {
     /// What it asks of the transport.
     pub spec: SubscriptionSpec,
+    /// What its handlers take.
+    pub handles: Vec<Handles>,
     /// Its handler slots on this node.
     pub concurrency: usize,
     /// Whether it has transactions, and has not chosen their level.

@@ -145,6 +145,10 @@ pub struct HandlerSettings {
     /// How long a slow key's deliveries stay unsettled before they move to the inbox. Default 2 s.
     #[serde(deserialize_with = "duration_text::deserialize")]
     pub slow_key_after: Duration,
+    /// How long messages wait for a node that has their handler, from when the last one ran. Then
+    /// they are dead. Default 15 min.
+    #[serde(deserialize_with = "duration_text::deserialize")]
+    pub missing_handler_wait: Duration,
 }
 
 impl Default for HandlerSettings {
@@ -160,6 +164,7 @@ impl Default for HandlerSettings {
             batch: 256,
             batch_wait: Duration::from_millis(10),
             slow_key_after: Duration::from_secs(2),
+            missing_handler_wait: Duration::from_secs(15 * 60),
         }
     }
 }
@@ -205,6 +210,8 @@ fn relay_retry<'de, D: Deserializer<'de>>(source: D) -> Result<RetryPolicy, D::E
 }
 
 /// How long finished rows are kept. Dead letters stay until someone acts.
+///
+/// Where services share tables, ids follow their own subscription's setting, and the rest the longest.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]

@@ -36,6 +36,7 @@ impl Settings {
             ("handlers.timeout", handlers.timeout, MILLISECOND..=7 * DAY),
             ("handlers.batch_wait", handlers.batch_wait, Duration::ZERO..=HOUR / 60),
             ("handlers.slow_key_after", handlers.slow_key_after, MILLISECOND..=HOUR),
+            ("handlers.missing_handler_wait", handlers.missing_handler_wait, MILLISECOND..=7 * DAY),
             ("relay.send_timeout", relay.send_timeout, MILLISECOND..=HOUR),
             ("retention.sent", retention.sent.unwrap_or(DAY), kept()),
             ("retention.sent_delayed", retention.sent_delayed.unwrap_or(DAY), kept()),

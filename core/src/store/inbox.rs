@@ -5,6 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use uuid::Uuid;
 
+use super::Register;
 use crate::handler::TypeName;
 use crate::identity::Fingerprint;
 use crate::service::Wiring;
@@ -205,6 +206,13 @@ pub trait InboxSession: Send + Sync + 'static {
 
     /// Whose fault the database's error inside a handler's is. `None` if there is no such error.
     fn blame_in(&self, error: &HandlerError) -> Option<Blame>;
+
+    /// The register, from a read that starts after this call.
+    async fn register(&self) -> Result<Arc<Register>, Error>;
+
+    /// Passes this node's claim on the item's queue to a running node that can handle it. Says
+    /// whether there is one.
+    async fn hand_over(&self, subscription: &str, item: &Item) -> Result<bool, Error>;
 
     /// Which of these queues have waiting messages.
     async fn held(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error>;

@@ -2,6 +2,8 @@
 
 mod inbox;
 mod outbox;
+mod register;
 
 pub use inbox::*;
 pub use outbox::OutboxStore;
+pub use register::{HandledType, Handles, Register};

@@ -5,6 +5,7 @@
 
 mod capabilities;
 mod dead_letter;
+mod local;
 mod routing;
 mod sink;
 mod spec;
@@ -19,6 +20,8 @@ pub use dead_letter::DeadLetter;
 pub use futures_util;
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
+#[doc(hidden)]
+pub use local::LocalQueues;
 pub use routing::{by_destination, dedup_id, shard_of};
 #[doc(hidden)]
 pub use sink::{Deliveries, Delivery};
@@ -83,11 +86,10 @@ pub trait Transport: Send + Sync + 'static {
         self.replay_dead_letters(subscription, limit).await
     }
 
-    /// For an in-process transport, the subscriptions that it reaches. A relay stores messages in
-    /// the inbox for any others.
+    /// `Some` for an in-process transport.
     #[doc(hidden)]
-    fn reaches(&self) -> Vec<SubscriptionSpec> {
-        Vec::new()
+    fn local_queues(&self) -> Option<&dyn LocalQueues> {
+        None
     }
 }
 
@@ -193,7 +195,7 @@ impl<T: Transport + ?Sized> Transport for Arc<T> {
         (**self).replay_dead_letters_and_requests(subscription, limit).await
     }
 
-    fn reaches(&self) -> Vec<SubscriptionSpec> {
-        (**self).reaches()
+    fn local_queues(&self) -> Option<&dyn LocalQueues> {
+        (**self).local_queues()
     }
 }

@@ -12,6 +12,11 @@ pub struct SubscriptionSpec {
     pub group: String,
     /// The types that it wants.
     pub patterns: Vec<Pattern>,
+    /// Whether it must go on getting the types that its other versions have asked for, but for those
+    /// that match [`dropped`](Self::dropped). It keeps them for those versions.
+    pub keeps_earlier_patterns: bool,
+    /// The types that it has given up.
+    pub dropped: Vec<Pattern>,
     /// Whether order per key must hold across instances.
     pub ordered: bool,
     /// Whether it outlives its consumers. A temporary one gets only what is sent once it is
@@ -30,6 +35,8 @@ impl SubscriptionSpec {
             name: name.to_owned(),
             group: name.to_owned(),
             patterns,
+            keeps_earlier_patterns: false,
+            dropped: Vec::new(),
             ordered: true,
             durable: true,
             source: None,
@@ -64,6 +71,12 @@ impl SubscriptionSpec {
     /// Whether any of its patterns matches `event_type`.
     pub fn matches(&self, event_type: &str) -> bool {
         self.patterns.iter().any(|pattern| pattern.matches(event_type))
+    }
+
+    /// Whether it has given up a type, or a whole pattern.
+    #[doc(hidden)]
+    pub fn has_dropped(&self, pattern: &str) -> bool {
+        self.dropped.iter().any(|dropped| dropped.matches(pattern))
     }
 
     /// Whether `message` goes to it, where there is no broker to decide.

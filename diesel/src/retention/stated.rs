@@ -36,7 +36,8 @@ pub(super) async fn renew(
          select what, stated_by, keep, {lease_now} + $1 from {rows} where true order by n
          on conflict (what, stated_by, keep) do update set renew_by = excluded.renew_by");
     let supersede = sql("delete from @retention as old where renew_by < {lease_now} and (
-             what <> 'processed' and renew_by < {lease_now} - $1
+             renew_by < {lease_now} - $1
+                 and (what <> 'processed' or stated_by not in (select name from @subscriptions))
              or exists (select 1 from @retention new where new.what = old.what
                  and new.stated_by = old.stated_by and new.renew_by >= {lease_now}))");
     let mut transaction = database.transaction().await?;

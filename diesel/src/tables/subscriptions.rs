@@ -1,10 +1,12 @@
 //! The register of subscriptions. One stays in it until it is retired.
 
-use ferrybox_core::Error;
-use ferrybox_core::internal::Wiring;
+use ferrybox_core::internal::{HandledType, Wiring};
 use ferrybox_core::transport::SubscriptionSpec;
+use ferrybox_core::{Error, Pattern};
 
+use super::handled_types;
 use crate::Database;
+use crate::clock::micros;
 use crate::sql::{FromRow, Row};
 
 /// A registered subscription.
@@ -20,30 +22,59 @@ pub struct Registered {
     pub has_inbox: bool,
     /// Whether an operator has paused it.
     pub paused: bool,
+    /// The patterns that any of its versions has a handler for, and whose messages are still kept.
+    pub kept: Vec<Pattern>,
+}
+
+fn parse(patterns: &str) -> Vec<Pattern> {
+    let mut patterns: Vec<_> = patterns.split(' ').flat_map(str::parse).collect();
+    patterns.sort();
+    patterns.dedup();
+    patterns
 }
 
 impl FromRow for Registered {
     fn read(row: &mut Row) -> Option<Self> {
         let (name, patterns): (String, String) = row.take()?;
-        let patterns = patterns.split(' ').filter_map(|pattern| pattern.parse().ok()).collect();
-        let mut spec = SubscriptionSpec::new(&name, patterns);
+        let mut spec = SubscriptionSpec::new(&name, parse(&patterns));
         (spec.group, spec.source, spec.ordered) = row.take()?;
         let (service, in_process, has_inbox, paused) = row.take()?;
-        Some(Self { spec, service, in_process, has_inbox, paused })
+        let kept = parse(&row.take::<Option<String>>()?.filter(|_| has_inbox).unwrap_or_default());
+        Some(Self { spec, service, in_process, has_inbox, paused, kept })
     }
 }
 
 /// Every registered subscription, by name.
 pub async fn all(database: &Database) -> Result<Vec<Registered>, Error> {
-    let read =
-        "select name, patterns, queue_group, source, ordered, service, in_process, has_inbox,
-        paused from @subscriptions order by name";
-    database.query_prepared(database.sql("read the subscriptions", read)).await
+    let read = format!(
+        "select name, patterns, queue_group, source, ordered, service, in_process, has_inbox, paused,
+             (select {}(pattern, ' ') from @handled_types
+              where subscription = name and not dropped and seen_at > {{now}} - $1)
+         from @subscriptions order by name",
+        database.choose("string_agg", "group_concat")
+    );
+    let read = database.sql("read the subscriptions", read);
+    database.query_prepared(read.bind(micros(HandledType::FORGOTTEN_AFTER))).await
+}
+
+/// Whether an operator has ever retired a subscription of this name.
+pub async fn was_retired(database: &Database, name: &str) -> Result<bool, Error> {
+    let select = "select 1 from @flags where name = 'retired/' || $1";
+    Ok(!database
+        .query::<()>(database.sql("read the subscriptions", select).bind(name))
+        .await?
+        .is_empty())
 }
 
 /// Registers a service's subscriptions, or brings them up to date.
 pub async fn register(database: &Database, wiring: &Wiring) -> Result<(), Error> {
-    for spec in wiring.subscriptions.iter().map(|one| &one.spec) {
+    let has_inbox = wiring.inbox_database == Some(database.id());
+    for running in &*wiring.subscriptions {
+        if has_inbox {
+            handled_types::inherit(database, running).await?;
+            handled_types::renew(database, running).await?;
+        }
+        let spec = &running.spec;
         let patterns: Vec<_> = spec.patterns.iter().map(|pattern| pattern.as_str()).collect();
         let write = database.sql(
             "register a subscription",
@@ -56,7 +87,7 @@ pub async fn register(database: &Database, wiring: &Wiring) -> Result<(), Error>
         let write = write.bind(&*spec.name).bind(&*wiring.service).bind(patterns.join(" "));
         let write = write.bind(spec.source.clone()).bind(spec.ordered);
         let write = write.bind(wiring.transport.capabilities().in_process);
-        let write = write.bind(wiring.inbox_database == Some(database.id()));
+        let write = write.bind(has_inbox);
         database.query::<()>(write.bind(&*spec.group)).await?;
     }
     Ok(())

@@ -9,10 +9,17 @@ use ferrybox_diesel::internal::{Node, Role, waiting};
 use super::Relay;
 use super::window::Row;
 
+/// The registered subscriptions that have no queue here. Those that have one take their other
+/// versions' types from now on.
 async fn find(relay: &Relay) -> Result<Vec<Registered>, Error> {
     let mut all = subscriptions::all(&relay.database).await?;
-    let reached = relay.transport.reaches();
-    all.retain(|one| one.in_process && !reached.iter().any(|spec| spec.name == one.spec.name));
+    all.retain(|one| one.in_process);
+    for Registered { spec, kept, .. } in &mut all {
+        relay.transport.local_queues().inspect(|queues| queues.widen(&spec.group, kept));
+        spec.patterns.append(kept);
+    }
+    let reached = relay.reaches();
+    all.retain(|one| !reached.iter().any(|spec| spec.name == one.spec.name));
     Ok(all)
 }
 
@@ -44,7 +51,7 @@ pub(super) async fn store(relay: &Relay, rows: &[Row]) -> Result<Option<Vec<Row>
     if absent.is_empty() {
         return Ok(None);
     }
-    let (mut rows, receivers) = (rows.to_vec(), relay.transport.reaches());
+    let (mut rows, receivers) = (rows.to_vec(), relay.reaches());
     for Registered { spec, has_inbox, .. } in absent {
         let is_shared = receivers.iter().any(|local| local.group == spec.group);
         let mut items = Vec::new();
@@ -65,12 +72,18 @@ pub(super) async fn store(relay: &Relay, rows: &[Row]) -> Result<Option<Vec<Row>
         if !has_inbox {
             return Err(differing(&spec.name, "this process lacks it"));
         }
-        let mut transaction = relay.database.transaction().await?;
-        waiting::append(&relay.database, &mut transaction, &spec.name, &items).await?;
-        transaction.commit().await?;
-        relay.database.nudge();
+        append(relay, &spec.name, &items).await?;
     }
     Ok(Some(rows))
+}
+
+/// Stores items as waiting deliveries.
+pub(super) async fn append(relay: &Relay, subscription: &str, items: &[Item]) -> Result<(), Error> {
+    let mut transaction = relay.database.transaction().await?;
+    waiting::append(&relay.database, &mut transaction, subscription, items).await?;
+    transaction.commit().await?;
+    relay.database.nudge();
+    Ok(())
 }
 
 fn differing(name: &str, reason: &str) -> Error {

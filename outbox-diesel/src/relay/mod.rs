@@ -14,6 +14,7 @@ mod pump;
 mod read;
 mod removal;
 mod scanner;
+mod stand_in;
 mod stride;
 mod waker;
 mod window;
@@ -23,6 +24,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use ferrybox_core::internal::{LoopHandle, Observer, Stage, Supervisor, Wiring};
+use ferrybox_core::transport::SubscriptionSpec;
 use ferrybox_core::{BatchReport, Error, ErrorKind, Settings, Transport};
 use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::{Lease, Role, retention};
@@ -134,6 +136,7 @@ impl Relay {
                 ended = self.serve(&handle) => ended,
                 fatal = self.lease.keep(None) => Err(fatal),
                 outage = self.watch_transport() => Err(outage),
+                failed = stand_in::run(&self, &wiring) => failed,
             },
             ended => ended,
         };
@@ -180,6 +183,11 @@ impl Relay {
             }
         }
         Ok(())
+    }
+
+    /// In memory, the subscriptions that have a queue in this process.
+    fn reaches(&self) -> Vec<SubscriptionSpec> {
+        self.transport.local_queues().map(|queues| queues.subscriptions()).unwrap_or_default()
     }
 
     async fn read_history(&self) -> Result<(), Error> {

@@ -261,7 +261,7 @@ impl Pump {
         for row in rows {
             // In memory such a command would stay in the window until its receiver came.
             let lacks_receiver = in_process && row.message.needs_receiver() && {
-                let reached = reached.get_or_insert_with(|| self.relay.transport.reaches());
+                let reached = reached.get_or_insert_with(|| self.relay.reaches());
                 !reached.iter().any(|spec| spec.takes_commands() && spec.wants(&row.message))
             };
             if lacks_receiver && self.window.block(&row) {

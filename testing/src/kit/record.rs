@@ -5,7 +5,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use ferrybox_core::internal::printable;
-use ferrybox_core::transport::{Capabilities, Outcomes, Sink, SubscriptionSpec, async_trait};
+use ferrybox_core::transport::{
+    Capabilities, LocalQueues, Outcomes, Sink, SubscriptionSpec, async_trait,
+};
 use ferrybox_core::{
     BoxError, DeadLetter, Error, EventId, HandlerError, HandlerService, Invocation, Message,
     ServiceBuilder, Transport,
@@ -168,7 +170,7 @@ impl Transport for Recording {
         self.inner.replay_dead_letters(subscription, limit).await
     }
 
-    fn reaches(&self) -> Vec<SubscriptionSpec> {
-        self.inner.reaches()
+    fn local_queues(&self) -> Option<&dyn LocalQueues> {
+        self.inner.local_queues()
     }
 }

@@ -160,7 +160,7 @@ impl Dispatcher {
         }
     }
 
-    fn stalled(&mut self, error: Error) -> Result<(), Error> {
+    pub(super) fn stalled(&mut self, error: Error) -> Result<(), Error> {
         // Even with nothing else to do, a claim finds out when the outage is over.
         if let Some(again) = self.outage.met(error)? {
             self.claim_by(again);

@@ -1,17 +1,19 @@
 //! The one task that owns a subscription's unsettled deliveries, and decides what runs when.
 
 mod finish;
+mod intake;
 mod outage;
 mod start;
 mod stopping;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use self::intake::Undecided;
 use self::outage::Outage;
 use super::Consumer;
 use super::fate::Outcome;
@@ -19,7 +21,7 @@ use super::lines::Lines;
 use super::plan::Plan;
 use crate::service::LoopHandle;
 use crate::settings::HandlerSettings;
-use crate::store::{Claims, Item, QueueId};
+use crate::store::{Claims, Item, QueueId, Register};
 use crate::transport::{Deliveries, Delivery};
 use crate::{Error, ErrorKind};
 
@@ -53,12 +55,15 @@ enum Event {
     Ran(u64, Result<Vec<Outcome>, Error>),
     Claimed(Result<Claims, Error>),
     Parked(Result<(), Error>),
+    Read(usize, Result<Arc<Register>, Error>),
 }
 
 pub(super) struct Dispatcher {
     consumer: Arc<Consumer>,
     handle: LoopHandle,
     deliveries: Deliveries,
+    undecided: VecDeque<Undecided>,
+    is_reading_register: bool,
     lines: Lines<Entry>,
     tasks: JoinSet<Event>,
     jobs: HashMap<u64, Job>,
@@ -80,6 +85,8 @@ impl Dispatcher {
             consumer,
             handle,
             deliveries,
+            undecided: VecDeque::new(),
+            is_reading_register: false,
             lines: Lines::new(),
             tasks: JoinSet::new(),
             jobs: HashMap::new(),
@@ -133,18 +140,6 @@ impl Dispatcher {
         Ok(())
     }
 
-    fn accept(&mut self, delivery: Delivery) {
-        let wired = &self.consumer.wired;
-        let (message, plan) = wired.read(delivery.received());
-        if let Plan::Skip(_) = plan {
-            return delivery.ack();
-        }
-        let item = Item::new(&wired.spec.name, wired.spec.ordered, message);
-        let (arrived, group_limit) = (Instant::now(), wired.settings.batch);
-        self.lines
-            .push(item.queue, Entry { delivery, item, plan, arrived, attempts: 0, group_limit });
-    }
-
     /// Starts whatever can start, and says when to look again if nothing else happens.
     fn advance(&mut self) -> Option<Instant> {
         let now = Instant::now();
@@ -152,7 +147,11 @@ impl Dispatcher {
             self.claim_by(due);
         }
         let rest_ends = self.lines.wake(now);
-        let start_at = match self.outage.rests_until(now) {
+        let rests_until = self.outage.rests_until(now);
+        if rests_until.is_none() {
+            self.read_register();
+        }
+        let start_at = match rests_until {
             Some(until) => Some(until),
             // With nothing to do it has no fault, and the inbox's own loops watch the database.
             None if self.consumer.signals.is_paused() => self.outage.inbox_answered(),
@@ -161,7 +160,7 @@ impl Dispatcher {
         };
         self.sweep(now);
         self.start_parking();
-        let unsettled = self.lines.queued() + self.tasks.len();
+        let unsettled = self.undecided.len() + self.lines.queued() + self.tasks.len();
         self.consumer.signals.set_load(self.jobs.len(), unsettled);
         [rest_ends, start_at, self.sweep_at].into_iter().flatten().min()
     }
@@ -216,6 +215,7 @@ impl Dispatcher {
             Event::Ran(job, outcomes) => self.on_ran(job, outcomes),
             Event::Claimed(claims) => self.on_claimed(claims),
             Event::Parked(result) => self.on_parked(result),
+            Event::Read(covered, register) => self.on_read(covered, register),
         }
     }
 }

@@ -1,0 +1,92 @@
+//! The types that each subscription has had a handler for, on any node.
+
+use ferrybox_core::Error;
+use ferrybox_core::internal::{HandledType, Handles, RunningSubscription};
+
+use crate::Database;
+use crate::clock::wait_of;
+use crate::sql::Rows;
+
+const RENEWING: &str = "register a subscription's handlers";
+
+/// Those of these subscriptions.
+pub async fn of(database: &Database, subscriptions: Vec<&str>) -> Result<Vec<HandledType>, Error> {
+    let select = "select subscription, pattern, version, {now} - seen_at, dropped
+        from @handled_types where subscription {in $1}";
+    let select = database.sql("read the subscriptions' handlers", select).bind(subscriptions);
+    let handled = |(subscription, pattern, version, unseen_for, dropped)| HandledType {
+        subscription,
+        handles: Handles { pattern, version },
+        unseen_for: wait_of(unseen_for),
+        dropped,
+    };
+    Ok(database.query_prepared(select).await?.into_iter().map(handled).collect())
+}
+
+async fn upsert(database: &Database, subscription: &str, handles: &[Handles]) -> Result<(), Error> {
+    let mut rows = Rows::new("pattern, version");
+    handles.iter().for_each(|one| rows.push([one.pattern.as_str().into(), one.version.into()]));
+    let upsert = "insert into @handled_types (subscription, pattern, version, seen_at, dropped)
+        select $1, pattern, version, {now}, false from {rows} where true order by n
+        on conflict (subscription, pattern, version) do update
+        set seen_at = excluded.seen_at, dropped = false";
+    let mut transaction = database.transaction().await?;
+    transaction.execute(database.sql(RENEWING, upsert).bind(subscription).rows(rows)).await?;
+    transaction.commit().await
+}
+
+/// Notes that this node has its handlers now, and has given up what it says that it has. Returns
+/// those that it lacks, and that are not given up.
+pub async fn renew(
+    database: &Database,
+    running: &RunningSubscription,
+) -> Result<Vec<HandledType>, Error> {
+    let RunningSubscription { spec, handles, .. } = running;
+    upsert(database, &spec.name, handles).await?;
+    let mut lacked = of(database, vec![&spec.name]).await?;
+    lacked.retain(|one| {
+        !one.dropped && !handles.iter().any(|own| own.pattern == one.handles.pattern)
+    });
+    let given_up = lacked.extract_if(.., |one| spec.has_dropped(&one.handles.pattern));
+    drop_all(database, &spec.name, given_up.map(|one| one.handles).collect()).await?;
+    Ok(lacked)
+}
+
+/// Marks these as given up, until a node that has them renews them.
+pub async fn drop_all(
+    database: &Database,
+    subscription: &str,
+    handles: Vec<Handles>,
+) -> Result<(), Error> {
+    for Handles { pattern, version } in handles {
+        let update = "update @handled_types set dropped = true
+            where subscription = $1 and pattern = $2 and version = $3";
+        database
+            .query::<()>(
+                database.sql(RENEWING, update).bind(subscription).bind(pattern).bind(version),
+            )
+            .await?;
+    }
+    Ok(())
+}
+
+/// Version 1 kept only the patterns of the node that started last. The first newer node takes over
+/// those that it lacks.
+pub(super) async fn inherit(
+    database: &Database,
+    running: &RunningSubscription,
+) -> Result<(), Error> {
+    let spec = &running.spec;
+    let select = "select patterns from @subscriptions where name = $1 and has_inbox
+        and not exists (select 1 from @handled_types where subscription = $1)";
+    for patterns in
+        database.query::<String>(database.sql(RENEWING, select).bind(&*spec.name)).await?
+    {
+        let lacked =
+            patterns.split(' ').filter(|old| !spec.patterns.iter().any(|own| own.as_str() == *old));
+        let handles: Vec<_> =
+            lacked.map(|pattern| Handles { pattern: pattern.to_owned(), version: 1 }).collect();
+        upsert(database, &spec.name, &handles).await?;
+    }
+    Ok(())
+}
