@@ -27,7 +27,8 @@ drop_root() {
   unprivileged=(env)
   [ "$(id -u)" = 0 ] || return 0
   chmod a+x "$state"
-  chown -R nobody "$1"
+  # Only the top: a server that is running may delete files further down meanwhile.
+  find "$1" -maxdepth 1 -exec chown nobody {} +
   unprivileged=(setpriv --reuid nobody --regid "$(id -g nobody)" --clear-groups)
 }
 
@@ -41,7 +42,7 @@ start_postgres() {
   postgres_bin >/dev/null || apt_install postgresql
   local bin dir=$state/postgres
   bin=$(postgres_bin)
-  if [ ! -e "$dir/data/PG_VERSION" ]; then
+  if [ ! -e "$(data_of postgres)/PG_VERSION" ]; then
     mkdir -p "$dir"
     cp "$state"/certs/{ca.pem,server.pem,server.key} "$dir"
     cat >"$dir/hba.conf" <<CONFIG
@@ -53,13 +54,73 @@ CONFIG
     drop_root "$dir"
     (cd "$dir" && "${unprivileged[@]}" "$bin/initdb" -N -D data -U postgres -A trust -E UTF8 --locale C >/dev/null)
   fi
+  run_postgres postgres
+}
+
+# Prints the data directory of postgres or standby. They change places in a failover.
+data_of() {
+  cat "$state/postgres/$1.place" 2>/dev/null || echo "$state/postgres/data"
+}
+
+# run_postgres NAME
+run_postgres() {
+  local bin dir=$state/postgres
+  bin=$(postgres_bin)
   drop_root "$dir"
-  launch postgres QUIT "${unprivileged[@]}" "$bin/postgres" -D "$dir/data" -p "$(port postgres)" \
+  launch "$1" QUIT "${unprivileged[@]}" "$bin/postgres" -D "$(data_of "$1")" -p "$(port "$1")" \
     -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c hba_file="$dir/hba.conf" \
     -c max_connections=600 -c shared_buffers=512MB -c max_wal_size=4GB -c wal_level=logical \
     -c shared_preload_libraries=pg_stat_statements -c ssl=on -c ssl_ca_file="$dir/ca.pem" \
     -c ssl_cert_file="$dir/server.pem" -c ssl_key_file="$dir/server.key"
-  await postgres "$bin/pg_isready" -q -h 127.0.0.1 -p "$(port postgres)" -U postgres
+  await "$1" "$bin/pg_isready" -q -h 127.0.0.1 -p "$(port "$1")" -U postgres
+}
+
+# run_sql NAME STATEMENT...
+run_sql() {
+  local statement
+  for statement in "${@:2}"; do
+    "$(postgres_bin)/psql" -XAtq -h 127.0.0.1 -p "$(port "$1")" -U postgres -c "$statement"
+  done
+}
+
+has_synchronous_standby() {
+  [ "$(run_sql postgres "select sync_state from pg_stat_replication where state = 'streaming'")" = sync ]
+}
+
+# Starts a copy of postgres. It is synchronous, or else it gets nothing more from now on.
+# make_standby synchronous|lagging
+make_standby() {
+  local data
+  crash standby
+  data=$(mktemp -u "$state/postgres/data.XXXXXX")
+  echo "$data" >"$state/postgres/standby.place"
+  drop_root "$state/postgres"
+  (cd / && "${unprivileged[@]}" "$(postgres_bin)/pg_basebackup" -h 127.0.0.1 -p "$(port postgres)" \
+    -U postgres -D "$data" --checkpoint fast --no-sync --no-manifest --write-recovery-conf)
+  run_postgres standby
+  run_sql postgres "alter system set synchronous_standby_names = '*'" 'select pg_reload_conf()' >/dev/null
+  await standby has_synchronous_standby
+  # A commit that waits for the standby shows that it has all the earlier ones.
+  run_sql postgres "select pg_logical_emit_message(true, 'caught', 'up')" >/dev/null
+  [ "$1" = lagging ] || return 0
+  run_sql postgres 'alter system reset synchronous_standby_names' 'select pg_reload_conf()' >/dev/null
+  run_sql standby "alter system set primary_conninfo = ''" 'select pg_reload_conf()' >/dev/null
+  await standby has_no_receiver
+}
+
+has_no_receiver() {
+  [ -z "$(run_sql standby 'select pid from pg_stat_wal_receiver')" ]
+}
+
+# Kills postgres, and has the standby take its name. It keeps its own port.
+promote_standby() {
+  is_running standby || die "There is no standby."
+  crash postgres
+  rm -rf "$(data_of postgres)"
+  run_sql standby 'select pg_promote(wait_seconds => 300)' >/dev/null
+  mv "$state/postgres/standby.place" "$state/postgres/postgres.place"
+  mv "$state/pids/standby" "$state/pids/postgres"
+  mv "$state/ports/standby" "$state/ports/postgres"
 }
 
 env_postgres() {

@@ -35,12 +35,27 @@ impl Private {
             variables: HashMap::new(),
         };
         private.up();
+        private.read_variables();
+        private
+    }
+
+    fn read_variables(&mut self) {
         let variable = |line: &str| {
             let (name, value) = line.strip_prefix("export FERRYBOX_TEST_")?.split_once('=')?;
             Some((name.to_owned(), value.trim_matches('\'').to_owned()))
         };
-        private.variables = private.run(&["env"]).lines().filter_map(variable).collect();
-        private
+        self.variables = self.run(&["env"]).lines().filter_map(variable).collect();
+    }
+
+    /// Starts a standby of PostgreSQL. One that is not synchronous gets nothing more from now on.
+    pub fn start_standby(&self, synchronous: bool) {
+        self.run(&["standby", if synchronous { "synchronous" } else { "lagging" }]);
+    }
+
+    /// Kills PostgreSQL and promotes its standby, which has another URL.
+    pub fn promote_standby(&mut self) {
+        self.run(&["promote"]);
+        self.read_variables();
     }
 
     pub fn get(&self, name: &str) -> &str {
