@@ -26,6 +26,10 @@ struct Step {
     number: i64,
 }
 
+#[derive(Clone, Serialize, Deserialize, Event)]
+#[event(name = "test.ask", reply = Step)]
+struct Ask(i64);
+
 fn step(key: impl ToString, number: i64) -> Step {
     Step { key: key.to_string(), number }
 }

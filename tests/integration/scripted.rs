@@ -36,6 +36,7 @@ pub struct Scripted {
     pub arrived: Arc<Mutex<Vec<Message>>>,
     pub is_down: Arc<AtomicBool>,
     incoming: Vec<WireMessage>,
+    gate: Option<tokio::sync::watch::Receiver<bool>>,
 }
 
 struct Forgotten;
@@ -55,6 +56,7 @@ impl Scripted {
             arrived: Arc::default(),
             is_down: Arc::default(),
             incoming: Vec::new(),
+            gate: None,
         }
     }
 
@@ -70,6 +72,11 @@ impl Scripted {
     /// Gives each subscription these messages.
     pub fn delivering(self, incoming: impl IntoIterator<Item = WireMessage>) -> Self {
         Self { incoming: incoming.into_iter().collect(), ..self }
+    }
+
+    /// Holds every answer back until the gate is open.
+    pub fn confirming_once(self, gate: tokio::sync::watch::Receiver<bool>) -> Self {
+        Self { gate: Some(gate), ..self }
     }
 
     pub fn count(&self) -> usize {
@@ -123,7 +130,14 @@ impl Transport for Scripted {
             };
             future::ready((index, outcome)).boxed()
         });
-        sends.collect::<FuturesUnordered<_>>().boxed()
+        let (outcomes, gate) = (sends.collect::<FuturesUnordered<_>>(), self.gate.clone());
+        let opened = async move {
+            if let Some(mut gate) = gate {
+                let _ = gate.wait_for(|open| *open).await;
+            }
+            outcomes
+        };
+        opened.flatten_stream().boxed()
     }
 
     async fn consume(&self, _: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {

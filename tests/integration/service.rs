@@ -374,3 +374,48 @@ fn a_url_picks_the_transport_or_names_the_missing_feature() {
         }
     }
 }
+
+pub(crate) async fn a_request_is_answered_during_shutdown(transport: impl ferrybox::Transport) {
+    let (told, mut heard) = tokio::sync::mpsc::unbounded_channel();
+    let ask = async move |_: Envelope<Step>,
+                          context: ferrybox::Context,
+                          bus: ferrybox::State<ferrybox::Bus>| {
+        told.send(0)?;
+        context.shutting_down().await;
+        Ok(told.send(bus.request(crate::Ask(7)).await?.number)?)
+    };
+    let answer = async |command: Envelope<crate::Ask>| Ok(step("answer", command.0));
+    let builder =
+        Service::builder("test", transport).subscribe("ask", ask).subscribe("answer", answer);
+    let service = builder.start().unwrap();
+    service.ready().await.unwrap();
+    let bus = service.bus();
+    tokio::spawn(async move { bus.publish(step("k", 0)).await });
+    assert_eq!(heard.recv().await, Some(0));
+    service.shutdown().await.unwrap();
+    assert_eq!(heard.try_recv(), Ok(7));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_handler_in_flight_gets_its_own_services_reply_during_shutdown() {
+    a_request_is_answered_during_shutdown(InMemory::new()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_a_commands_receiver_answers_it() {
+    let audit =
+        async |_: ferrybox::Message| Err::<(), _>(HandlerError::permanent("the audit is down"));
+    let answer = async |command: Envelope<crate::Ask>| {
+        tokio::time::sleep(ms(50)).await;
+        Ok(step("answer", command.0))
+    };
+    let builder = Service::builder("test", InMemory::new()).subscribe("answer", answer);
+    let service = builder
+        .subscription(Subscription::new("audit").pattern("test.*").on(audit))
+        .start()
+        .unwrap();
+    service.ready().await.unwrap();
+    for number in 0..5 {
+        assert_eq!(service.bus().request(crate::Ask(number)).await.unwrap().number, number);
+    }
+}

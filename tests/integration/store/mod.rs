@@ -5,15 +5,20 @@ mod changes;
 mod commands;
 mod crashes;
 mod delayed;
+pub(crate) mod deploys;
+mod failures;
 mod formats;
 mod grouping;
 mod handling;
+mod identity;
 mod isolation;
 mod layers;
+mod neighbours;
 mod publishing;
 mod receiving;
 mod recurring;
 mod relaying;
+mod sharing;
 mod upgrades;
 mod upkeep;
 
@@ -208,6 +213,26 @@ impl World {
         self.list(Where::Dead).await
     }
 
+    /// Waits for the one dead letter, and returns its attempts and error.
+    pub async fn the_dead(&self) -> (u32, String) {
+        let mut dead = self.dead_reach(1).await;
+        assert_eq!(dead.len(), 1, "{dead:?}");
+        (dead[0].attempts, dead.remove(0).error.unwrap())
+    }
+
+    /// Waits until a message is listed as stuck, and returns its attempts and error.
+    pub async fn the_stuck(&self) -> (u32, String) {
+        let mut stuck = None;
+        let is_listed = async || {
+            assert_eq!(self.rows("dead").await, 0, "{:?}", self.list(Where::Dead).await);
+            stuck = self.admin.status().await.unwrap().stuck.pop();
+            stuck.is_some()
+        };
+        eventually("a message is stuck", is_listed).await;
+        let entry = stuck.unwrap().entry;
+        (entry.attempts, entry.error.unwrap())
+    }
+
     pub fn advance(&self, by: std::time::Duration) {
         self.database.clock().advance(by);
         self.database.nudge();
@@ -222,6 +247,11 @@ pub(crate) async fn note(
     conn: &mut Conn,
 ) -> Result<(), HandlerError> {
     world.note(conn, context.subscription(), &event).await
+}
+
+/// A subscription `x` that allows two attempts.
+pub(crate) fn twice() -> ferrybox::Subscription {
+    ferrybox::Subscription::new("x").retry(RetryPolicy::waits([ms(20)]))
 }
 
 pub(crate) async fn start(builder: ServiceBuilder) -> Service {
