@@ -1,5 +1,6 @@
 //! One suite for every broker.
 
+mod identity;
 mod objects;
 mod outages;
 mod security;
@@ -43,12 +44,24 @@ macro_rules! suite_for {
                 we_read_other_clients_events_and_keep_their_garbage
                 a_replay_through_the_outbox_is_not_taken_for_a_duplicate
             );
+            suite_for!(@tests $server, identity:
+                two_schedules_of_one_name_both_run
+                two_events_with_one_id_both_arrive
+                a_failed_request_stays_dead_unless_it_is_asked_for
+                a_request_from_a_handler_is_answered_during_shutdown
+            );
             suite_for!(@tests $server, objects:
                 deleted_topology_comes_back
                 it_can_use_what_exists_and_declare_nothing
                 another_destination_and_a_source_that_someone_else_owns
                 a_subscription_can_change_its_mind_about_order
             );
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn a_new_type_survives_a_deploy_and_a_rollback() {
+                let url = impatient(&fresh_url(stringify!($server)));
+                crate::postgres::store::deploys::a_new_type_survives_a_deploy_and_a_rollback(|| transport(&url)).await;
+            }
 
             #[tokio::test]
             async fn one_trace_id_is_seen_on_both_sides() {
