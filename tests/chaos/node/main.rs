@@ -1,0 +1,83 @@
+//! One process of the fault checker. `--upgrade-from` builds it against an earlier commit, so it
+//! uses only what the first release has.
+
+#[macro_use]
+mod lines;
+
+mod consumer;
+mod producer;
+#[path = "../words.rs"]
+mod words;
+
+use std::time::Duration;
+
+use clap::Parser;
+use ferrybox::{
+    BoxError, Database, Dialect, Inbox, Outbox, RetryPolicy, Service, Settings, TableChanges,
+};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::words::{IDS_KEPT, LEASE, Role, Version, Without};
+
+#[derive(Clone, Parser)]
+struct Options {
+    role: Role,
+    version: Version,
+    #[arg(env = "CHAOS_DATABASE")]
+    database: String,
+    #[arg(env = "CHAOS_TRANSPORT")]
+    transport: String,
+    /// Of all producers together
+    #[arg(long)]
+    rate: Option<u32>,
+    #[arg(long)]
+    without: Option<Without>,
+}
+
+fn settings() -> Result<Settings, BoxError> {
+    let ids = format!("{}s", IDS_KEPT.as_secs());
+    let retention = serde_json::json!({ "sent": "5s", "processed": ids, "interval": "2s" });
+    let mut settings = Settings::load(serde_json::json!({ "retention": retention }))?;
+    (settings.lease, settings.poll) = (LEASE, Duration::from_millis(300));
+    // Only a doomed event may die: any other would leave a gap. Every crash is the checker's doing.
+    settings.handlers.retry = RetryPolicy::waits([Duration::from_millis(30)]).attempts(1000);
+    (settings.handlers.crash_limit, settings.handlers.timeout) = (1000, Duration::from_secs(3));
+    Ok(settings)
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> Result<(), BoxError> {
+    let options = Options::parse();
+    // The parent holds the other end, so a node never outlives it.
+    std::thread::spawn(|| {
+        let _ = std::io::stdin().read_line(&mut String::new());
+        std::process::exit(1);
+    });
+    tracing_subscriber::fmt()
+        .with_env_filter(std::env::var("RUST_LOG").unwrap_or_else(|_| "ferrybox=off".to_owned()))
+        .with_writer(std::io::stderr)
+        .init();
+    let database = Database::new(&options.database)?;
+    let (outbox, on_postgres) =
+        (Outbox::new("ledger", &database), database.dialect() == Dialect::Postgres);
+    let transport = ferrybox::transport_from_url(&options.transport)?;
+    let builder =
+        Service::builder("ledger", transport).settings(settings()?).outbox(outbox.clone());
+    let builder = match options.role {
+        Role::Installer => {
+            database.migrate().await?;
+            return Ok(TableChanges::of::<lines::Line>("accounts").install(&outbox).await?);
+        }
+        Role::Producer => {
+            println!("ready");
+            producer::run(&options, &outbox, on_postgres).await;
+            return Ok(());
+        }
+        Role::Relay => builder,
+        Role::Consumer => {
+            consumer::subscribe(builder.inbox(Inbox::new(&database)), &options, on_postgres)?
+        }
+    };
+    let mut terminated = signal(SignalKind::terminate())?;
+    Ok(builder.on_started(|| println!("ready")).run_until(terminated.recv()).await?)
+}
