@@ -1,29 +1,26 @@
 //! The servers, proxies and processes of one run.
 
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ferrybox::{BoxError, Database};
-use ferrybox_tests::proxy::Proxy;
-use ferrybox_tests::servers::{Private, Process};
+use ferrybox_tests::proxy::{Mode, Proxy};
+use ferrybox_tests::servers::Private;
 use ferrybox_tests::with_option;
 
-use crate::{Broker, Options, Role, Store, ledger, name_of};
-
-pub struct Node {
-    pub role: Role,
-    pub process: Process,
-    pub frozen_until: Option<Instant>,
-}
+use crate::ledger::Ledger;
+use crate::nodes::{Build, Nodes};
+use crate::operator::Operator;
+use crate::{Broker, Options, Store, name_of};
 
 pub struct Cluster {
-    pub nodes: Vec<Node>,
-    /// The checker's own way in, past the proxy.
-    pub database: Database,
+    pub nodes: Nodes,
+    pub ledger: Ledger,
+    pub operator: Operator,
     pub database_proxy: Option<Proxy>,
     pub broker_proxy: Option<Proxy>,
     pub servers: Option<Private>,
-    command: Box<dyn Fn(Role) -> Command>,
+    /// The checker's own way to the primary, which no fault cuts.
+    own_proxy: Option<Proxy>,
     _directory: tempfile::TempDir,
 }
 
@@ -33,6 +30,7 @@ impl Cluster {
             (options.database == Store::Postgres, name_of(&options.transport));
         let has_broker = options.transport != Broker::Memory;
         let database_proxy = if on_postgres { Some(Proxy::new().await) } else { None };
+        let own_proxy = if on_postgres { Some(Proxy::new().await) } else { None };
         let broker_proxy =
             if has_broker && !options.cluster { Some(Proxy::new().await) } else { None };
         let wanted: Vec<_> = [on_postgres.then_some("postgres"), has_broker.then_some(&*broker)]
@@ -60,10 +58,12 @@ impl Cluster {
         } else {
             directory.path().join("ledger.sqlite").display().to_string()
         };
-        let database = Database::new(&url)?;
-        database.migrate().await?;
-        ledger::create(&database).await?;
-        let url = through(&database_proxy, url);
+        let own_url = through(&own_proxy, url.clone());
+        let database = Database::new(&own_url)?;
+        if !on_postgres {
+            std::fs::File::create(&url)?;
+        }
+        let mut ledger = Ledger::create(database.clone()).await?;
         // A silent member is noticed sooner than by default, so that a freeze outlasts that too.
         let transport = match options.transport {
             Broker::Memory => "memory:".to_owned(),
@@ -74,62 +74,61 @@ impl Cluster {
             ),
             Broker::Nats => with_option(&variable("nats_url"), "ack_wait=3&shards=4"),
         };
-        let (program, transport) = (std::env::current_exe()?, through(&broker_proxy, transport));
-        let command = Box::new(move |role| {
-            let mut command = Command::new(&program);
-            command.args(std::env::args_os().skip(1)).args(["--role", &name_of(&role)]);
-            command
-                .env("CHAOS_DATABASE", &url)
-                .env("CHAOS_TRANSPORT", &transport)
-                .stdin(Stdio::piped())
-                .stdout(Stdio::piped());
-            command
-        });
-        let mut cluster = Self {
-            nodes: Vec::new(),
-            database,
+        let (url, transport) = (through(&database_proxy, url), through(&broker_proxy, transport));
+        let mut nodes = Nodes::new(options, url, transport)?;
+        let build = if options.earlier_node.is_some() { Build::Earlier } else { Build::Present };
+        nodes.install(build)?;
+        nodes.start_half(build).await?;
+        if options.upgrade_from.is_none() {
+            database.migrate().await?;
+            nodes.start_half(build).await?;
+        }
+        ledger.start_the_clock();
+        Ok(Self {
+            nodes,
+            ledger,
+            operator: Operator::new(&database, own_url),
             database_proxy,
             broker_proxy,
             servers,
-            command,
+            own_proxy,
             _directory: directory,
+        })
+    }
+
+    /// Runs a standby for a while, kills the primary, and leads every node to the standby.
+    pub async fn fail_over(&mut self, synchronous: bool, after: Duration) -> Result<(), BoxError> {
+        let (Some(servers), Some(proxy), Some(own_proxy)) =
+            (&mut self.servers, &self.database_proxy, &self.own_proxy)
+        else {
+            return Err("only PostgreSQL has a standby".into());
         };
-        // What is sent before a subscription exists is unrouted, so the consumers come first.
-        for role in [
-            Role::Consumer,
-            Role::Consumer,
-            Role::Relay,
-            Role::Relay,
-            Role::Producer,
-            Role::Producer,
-        ] {
-            let mut node = cluster.spawn(role);
-            if role == Role::Consumer && node.process.line() != "ready" {
-                return Err("a consumer did not start".into());
+        servers.start_standby(synchronous);
+        self.nodes.wait(after).await?;
+        servers.promote_standby();
+        own_proxy.front(servers.get("POSTGRES_URL"));
+        if !synchronous {
+            // Each try may meet one of the checker's connections to the old primary.
+            let mut tries = 0..20;
+            while let Err(error) = self.ledger.note_setback().await {
+                tries.next().ok_or(error)?;
             }
-            cluster.nodes.push(node);
         }
-        Ok(cluster)
+        proxy.front(servers.get("POSTGRES_URL"));
+        Ok(())
     }
 
-    pub fn spawn(&self, role: Role) -> Node {
-        Node { role, process: Process::spawn(&mut (self.command)(role)), frozen_until: None }
-    }
-
-    /// Lets time pass, resumes each frozen node when it is due, and fails if a node has ended.
-    pub async fn wait(&mut self, duration: Duration) -> Result<(), BoxError> {
-        let end = Instant::now() + duration;
-        while Instant::now() < end {
-            for node in &mut self.nodes {
-                if node.frozen_until.take_if(|until| *until <= Instant::now()).is_some() {
-                    node.process.signal("CONT");
-                }
-                if node.process.has_ended() {
-                    return Err(format!("a {} ended by itself", name_of(&node.role)).into());
-                }
-            }
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
+    /// Cuts or stalls the nodes' connections to the database, or else to the broker.
+    pub async fn disturb(
+        &mut self,
+        database: bool,
+        mode: Mode,
+        lasting: Duration,
+    ) -> Result<(), BoxError> {
+        let proxy = if database { &self.database_proxy } else { &self.broker_proxy };
+        proxy.iter().for_each(|proxy| proxy.set(mode));
+        self.nodes.wait(lasting).await?;
+        proxy.iter().for_each(|proxy| proxy.set(Mode::Pass));
         Ok(())
     }
 

@@ -1,23 +1,20 @@
-//! The schedule of faults, and the wait for the backlog after it.
+//! The faults, and how each is caused.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use clap::ValueEnum;
 use ferrybox::BoxError;
+use ferrybox::admin::State;
 use ferrybox_tests::proxy::Mode;
 
 use crate::cluster::Cluster;
-use crate::ledger::Verdict;
-use crate::node::LEASE;
-use crate::{Broker, Options, Role, Store};
+use crate::nodes::Spec;
+use crate::operator::SUBSCRIPTIONS;
+use crate::words::{LEASE, Role, Version};
+use crate::{Broker, Options, Store};
 
-/// The backlog has not drained if nothing is applied for this long.
-const STALL_LIMIT: Duration = Duration::from_secs(120);
-/// Copies that were on their way get this long to show up.
-const AFTERMATH: Duration = Duration::from_secs(3);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Fault {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum Fault {
     Kill,
     Freeze,
     RestartDatabase,
@@ -26,10 +23,26 @@ enum Fault {
     RestartBroker,
     CutBroker,
     StallBroker,
+    Deploy,
+    FailOver,
+    FailOverLagging,
+    SlowPublisher,
+    OldSnapshot,
+    Pause,
+    RetryNow,
+    Replay,
+}
+
+impl Fault {
+    /// Whether nodes of the first release get through it, and its tables allow it.
+    pub fn suits_earlier_nodes(self) -> bool {
+        use Fault::{Deploy, FailOver, FailOverLagging, Pause, Replay, RetryNow};
+        !matches!(self, Deploy | FailOver | FailOverLagging | Pause | RetryNow | Replay)
+    }
 }
 
 /// Each fault that this run can have, as often as its weight says.
-fn deck(options: &Options) -> Vec<Fault> {
+pub fn deck(options: &Options) -> Vec<Fault> {
     let server = usize::from(options.database == Store::Postgres);
     let (broker, proxy) =
         (usize::from(options.transport != Broker::Memory), usize::from(!options.cluster));
@@ -42,75 +55,35 @@ fn deck(options: &Options) -> Vec<Fault> {
         (Fault::RestartBroker, broker * if options.cluster { 4 } else { 1 }),
         (Fault::CutBroker, 3 * broker * proxy),
         (Fault::StallBroker, 2 * broker * proxy),
+        (Fault::Deploy, 6),
+        (Fault::FailOver, server),
+        (Fault::FailOverLagging, server),
+        (Fault::SlowPublisher, 3 * server),
+        (Fault::OldSnapshot, 2 * server),
+        (Fault::Pause, 4),
+        (Fault::RetryNow, 4),
+        (Fault::Replay, 3),
     ];
-    weights.into_iter().flat_map(|(fault, weight)| std::iter::repeat_n(fault, weight)).collect()
-}
-
-pub async fn run(options: &Options) -> Result<bool, BoxError> {
-    let mut cluster = Cluster::start(options).await?;
-    let (mut random, mut counts) =
-        (fastrand::Rng::with_seed(options.seed), BTreeMap::<Fault, usize>::new());
-    let (started, mut cards) = (Instant::now(), Vec::new());
-    while started.elapsed().as_secs() < options.seconds
-        || counts.values().sum::<usize>() < options.faults
-    {
-        cluster.wait(Duration::from_millis(random.u64(100..1000))).await?;
-        if cards.is_empty() {
-            cards = deck(options);
-            random.shuffle(&mut cards);
-        }
-        let Some(fault) = cards.pop() else { break };
-        if cause(fault, &mut cluster, &mut random, options).await? {
-            *counts.entry(fault).or_default() += 1;
-        }
-    }
-    println!("{counts:?}");
-
-    cluster.nodes.retain(|node| node.role != Role::Producer);
-    cluster
-        .nodes
-        .iter_mut()
-        .for_each(|node| node.frozen_until = node.frozen_until.map(|_| Instant::now()));
-    let (healed, mut progress) = (Instant::now(), (0, Instant::now()));
-    let drained = loop {
-        cluster.wait(Duration::from_millis(250)).await?;
-        match Verdict::read(&cluster.database).await {
-            Ok(verdict) if verdict.lost == 0 => break true,
-            Ok(verdict) if verdict.applied > progress.0 => {
-                progress = (verdict.applied, Instant::now())
-            }
-            _ if progress.1.elapsed() > STALL_LIMIT => break false,
-            _ => {}
-        }
-    };
-    match drained {
-        true => println!("recovered {:.1} s after the last fault", healed.elapsed().as_secs_f64()),
-        false => println!("the backlog did not drain"),
-    }
-    cluster.wait(AFTERMATH).await?;
-    let verdict = Verdict::read(&cluster.database).await?;
-    println!("{verdict} faults={}", counts.values().sum::<usize>());
-    Ok(drained && verdict.holds())
+    weights
+        .into_iter()
+        .filter(|(fault, _)| options.only.is_empty() || options.only.contains(fault))
+        .flat_map(|(fault, weight)| std::iter::repeat_n(fault, weight))
+        .collect()
 }
 
 /// Says whether the fault could be caused.
-async fn cause(
+pub async fn cause(
     fault: Fault,
     cluster: &mut Cluster,
     random: &mut fastrand::Rng,
     options: &Options,
 ) -> Result<bool, BoxError> {
-    let (index, lasting) =
-        (random.usize(..cluster.nodes.len()), LEASE.mul_f64(0.1 + 2.0 * random.f64().powi(2)));
+    let index = random.usize(..cluster.nodes.running.len());
+    let lasting = LEASE.mul_f64(0.1 + 2.0 * random.f64().powi(2));
+    let long = Duration::from_secs(random.u64(3..15));
     match fault {
-        Fault::Kill => {
-            let role = cluster.nodes.remove(index).role;
-            cluster.nodes.insert(index, cluster.spawn(role));
-        }
-        Fault::Freeze => {
-            cluster.nodes[index].process.signal("STOP");
-            cluster.nodes[index].frozen_until = Some(Instant::now() + LEASE.mul_f64(1.5) + lasting);
-        }
+        Fault::Kill => cluster.nodes.kill(index),
+        Fault::Freeze => cluster.nodes.running[index].freeze(LEASE.mul_f64(1.5) + lasting),
         Fault::RestartDatabase | Fault::RestartBroker => {
             let process = if fault == Fault::RestartDatabase {
                 Some("postgres".to_owned())
@@ -120,27 +93,48 @@ async fn cause(
             let Some(process) = process else { return Ok(false) };
             cluster.servers.iter().for_each(|servers| servers.crash(&process));
             // In a cluster, the others get the time to go on without it.
-            cluster.wait(if options.cluster { 4 * LEASE } else { lasting }).await?;
+            cluster.nodes.wait(if options.cluster { 4 * LEASE } else { lasting }).await?;
             cluster.servers.iter().for_each(|servers| servers.up());
         }
-        Fault::CutDatabase | Fault::StallDatabase | Fault::CutBroker | Fault::StallBroker => {
-            let set = |cluster: &Cluster, mode| {
-                let of_database = matches!(fault, Fault::CutDatabase | Fault::StallDatabase);
-                if of_database { &cluster.database_proxy } else { &cluster.broker_proxy }
-                    .iter()
-                    .for_each(|proxy| proxy.set(mode));
-            };
-            set(
-                cluster,
-                if matches!(fault, Fault::CutDatabase | Fault::CutBroker) {
-                    Mode::Cut
-                } else {
-                    Mode::Stall
-                },
-            );
-            cluster.wait(lasting).await?;
-            set(cluster, Mode::Pass);
+        Fault::CutDatabase => cluster.disturb(true, Mode::Cut, lasting).await?,
+        Fault::StallDatabase => cluster.disturb(true, Mode::Stall, lasting).await?,
+        Fault::CutBroker => cluster.disturb(false, Mode::Cut, lasting).await?,
+        Fault::StallBroker => cluster.disturb(false, Mode::Stall, lasting).await?,
+        Fault::Deploy => {
+            let wanted = if random.u8(..3) == 0 { Version::First } else { Version::Second };
+            let other = if wanted == Version::First { Version::Second } else { Version::First };
+            return Ok(deploy(cluster, wanted).await? || deploy(cluster, other).await?);
         }
+        Fault::FailOver => cluster.fail_over(true, lasting).await?,
+        Fault::FailOverLagging => cluster.fail_over(false, lasting).await?,
+        Fault::SlowPublisher => cluster.operator.publish_slowly(long),
+        Fault::OldSnapshot => cluster.operator.hold_a_snapshot(long),
+        Fault::Pause => {
+            cluster.operator.pause(SUBSCRIPTIONS[random.usize(..SUBSCRIPTIONS.len())], lasting);
+        }
+        Fault::RetryNow => {
+            let states = [State::Waiting, State::Pending, State::Scheduled];
+            cluster.operator.retry_now(states[random.usize(..states.len())]);
+        }
+        Fault::Replay => cluster.operator.replay(),
+    }
+    Ok(true)
+}
+
+/// Replaces one consumer by this version, if any has the other.
+pub async fn deploy(cluster: &mut Cluster, version: Version) -> Result<bool, BoxError> {
+    let found = cluster.nodes.find(|spec| spec.role == Role::Consumer && spec.version != version);
+    let Some((index, spec)) = found else { return Ok(false) };
+    cluster.nodes.replace(index, Spec { version, ..spec }).await?;
+    // From the first node that takes the new type on, it is published, through every rollback.
+    let publish_extra = "update switches set takes_extra = 1";
+    while cluster
+        .ledger
+        .write(publish_extra.to_owned())
+        .await
+        .is_err_and(|error| error.is_transient())
+    {
+        cluster.nodes.wait(Duration::from_millis(100)).await?;
     }
     Ok(true)
 }

@@ -1,73 +1,214 @@
 //! The application's tables, and the check on them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fmt;
 
 use ferrybox::{Database, Dialect, Error};
 
-/// Each entry whose number divides by this has a follow-up, which its handler publishes.
-pub const FOLLOWED_EVERY: i64 = 3;
+use crate::words::{IDS_KEPT, stamp};
 
-pub async fn create(database: &Database) -> Result<(), Error> {
-    let serial = if database.dialect() == Dialect::Postgres { "bigserial" } else { "integer" };
-    for table in [
-        "counters (key text primary key, number bigint not null)".to_owned(),
-        "committed (kind text not null, key text not null, number bigint not null)".to_owned(),
-        format!(
-            "applied (position {serial} primary key, kind text not null, key text not null, number bigint not null)"
-        ),
-    ] {
-        database
-            .query::<()>(database.sql("create the ledger", format!("create table {table}")))
-            .await?;
+const LINE: &str =
+    "kind text not null, key text not null, number bigint not null, stamp bigint not null";
+const UNAPPLIED: &str = "not exists (select 1 from applied a
+    where a.stamp = c.stamp and a.kind = c.kind and a.number = c.number and a.key = c.key)";
+
+/// A kind, key, number and stamp.
+type Line = (String, String, i64, i64);
+
+/// When a lagging standby took over.
+struct Setback {
+    stamp: i64,
+    last_position: i64,
+}
+
+pub struct Ledger {
+    pub database: Database,
+    /// The seconds for which a tick is expected.
+    ticks: std::ops::Range<i64>,
+    setbacks: Vec<Setback>,
+}
+
+fn this_second() -> i64 {
+    stamp() / 1_000_000_000
+}
+
+impl Ledger {
+    pub async fn create(database: Database) -> Result<Self, Error> {
+        let (serial, second) = match database.dialect() {
+            Dialect::Postgres => ("bigserial", "extract(epoch from clock_timestamp())"),
+            _ => ("integer", "unixepoch()"),
+        };
+        let ledger = Self { database, ticks: 0..0, setbacks: Vec::new() };
+        for table in [
+            "counters (key text primary key, number bigint not null)",
+            "accounts (key text primary key, number bigint not null, stamp bigint not null)",
+            "switches (takes_extra bigint not null, pardoned_until bigint not null)",
+            &format!("committed ({LINE}, excused boolean not null default false)"),
+            &format!(
+                "applied (position {serial} primary key, second bigint default ({second}), {LINE})"
+            ),
+        ] {
+            ledger.write(format!("create table {table}")).await?;
+        }
+        ledger.write("insert into switches values (0, 0)".to_owned()).await?;
+        Ok(ledger)
     }
-    Ok(())
+
+    pub async fn write(&self, sql: String) -> Result<(), Error> {
+        self.database.query::<()>(self.database.sql("write in the ledger", sql)).await.map(drop)
+    }
+
+    pub async fn count(&self, rows: &str) -> Result<i64, Error> {
+        self.number(format!("select count(*) from {rows}")).await
+    }
+
+    async fn number(&self, sql: String) -> Result<i64, Error> {
+        let mut rows = self.database.query(self.database.sql("read the ledger", sql)).await?;
+        Ok(rows.pop().unwrap_or_default())
+    }
+
+    pub async fn last_position(&self) -> Result<i64, Error> {
+        self.number("select coalesce(max(position), 0) from applied".to_owned()).await
+    }
+
+    pub async fn unapplied(&self) -> Result<i64, Error> {
+        self.count(&format!("committed c where not excused and {UNAPPLIED}")).await
+    }
+
+    /// Call it once the schedule is declared.
+    pub fn start_the_clock(&mut self) {
+        self.ticks = this_second() + 2..this_second() + 2;
+    }
+
+    /// Commits to a tick for each second so far.
+    pub async fn expect_ticks(&mut self) -> Result<(), Error> {
+        self.ticks.end = self.ticks.end.max(this_second());
+        let (first, end) = (self.ticks.start, self.ticks.end);
+        self.write(format!(
+            "with recursive seconds (number) as (
+                select cast({first} as bigint) union all
+                select number + 1 from seconds where number < {end})
+            insert into committed (kind, key, number, stamp)
+            select 'tick', 'clock', number, 0 from seconds
+            where number < {end} and number not in (select number from committed where kind = 'tick')"
+        ))
+        .await
+    }
+
+    /// Notes that a lagging standby has taken over, while no node can reach it. An event that it
+    /// neither has applied nor holds was with the broker, and its effect may be gone.
+    pub async fn note_setback(&mut self) -> Result<(), Error> {
+        self.expect_ticks().await?;
+        let held = ["outbox", "delayed", "waiting", "dead"]
+            .map(|table| format!("select type, convert_from(payload, 'utf8')::json from @{table}"));
+        self.write(format!(
+            "with held (type, body) as ({}), stamps as materialized (
+                select type, coalesce(body -> 'line', body -> 'current') ->> 'stamp' as stamp from held)
+            update committed c set excused = true where {UNAPPLIED} and not exists (
+                select 1 from stamps where type = 'ledger.' || c.kind and stamp::bigint = c.stamp)",
+            held.join(" union all ")
+        ))
+        .await?;
+        self.setbacks.push(Setback { stamp: stamp(), last_position: self.last_position().await? });
+        Ok(())
+    }
+
+    pub async fn verdict(&self) -> Result<Verdict, Error> {
+        let database = &self.database;
+        let applied =
+            "select position, second, kind, key, number, stamp from applied order by position";
+        let committed = "select excused, kind, key, number, stamp from committed";
+        // What is applied was committed before, so in this order nothing looks like a phantom.
+        let applied: Vec<(i64, i64, String, String, i64, i64)> =
+            database.query(database.sql("read the ledger", applied)).await?;
+        let committed: Vec<(bool, String, String, i64, i64)> =
+            database.query(database.sql("read the ledger", committed)).await?;
+        Ok(self.judge(
+            committed.into_iter().map(|row| ((row.1, row.2, row.3, row.4), row.0)).collect(),
+            applied.into_iter().map(|row| (row.0, row.1, (row.2, row.3, row.4, row.5))).collect(),
+        ))
+    }
+
+    /// `committed` says of each line whether it is excused.
+    fn judge(&self, committed: HashMap<Line, bool>, applied: Vec<(i64, i64, Line)>) -> Verdict {
+        let mut verdict = Verdict::default();
+        let (mut seen, mut highest) = (HashMap::new(), HashMap::new());
+        for (position, second, line @ (kind, key, number, stamp)) in &applied {
+            let is_carried_over = self
+                .setbacks
+                .iter()
+                .any(|setback| *stamp < setback.stamp && *position > setback.last_position);
+            if !committed.contains_key(line) {
+                if is_carried_over && *number > 0 && kind != "tick" {
+                    verdict.only_on_old_primary += 1;
+                } else if kind != "tick" || self.ticks.contains(number) {
+                    verdict.phantom += 1;
+                }
+            } else if let Some(before) = seen.insert(line, *second) {
+                // An id is recorded before its effect, by up to the handler's time-out.
+                if second - before > IDS_KEPT.as_secs() as i64 - 5 {
+                    verdict.late_copies += 1;
+                } else if kind == "mail" {
+                    verdict.mail_repeated += 1;
+                } else {
+                    verdict.repeated += 1;
+                    verdict.note(format!("{line:?} came again after {} s", second - before));
+                }
+            } else if let Some(order) = order_of(kind).filter(|_| !is_carried_over) {
+                let highest = highest.entry((order, key)).or_insert(*number);
+                if number < highest {
+                    verdict.reordered += 1;
+                    verdict.note(format!("{line:?} came after number {highest}"));
+                }
+                *highest = (*highest).max(*number);
+            }
+        }
+        for (line, is_excused) in committed.iter().filter(|(line, _)| !seen.contains_key(line)) {
+            if *is_excused {
+                verdict.gone_with_old_primary += 1;
+            } else {
+                verdict.lost += 1;
+                verdict.note(format!("{line:?} is lost"));
+            }
+        }
+        Verdict {
+            committed: committed.len() - verdict.gone_with_old_primary,
+            applied: seen.len() + verdict.repeated + verdict.phantom,
+            ..verdict
+        }
+    }
+}
+
+/// The order that events of this kind share within a key.
+fn order_of(kind: &str) -> Option<&str> {
+    match kind {
+        "extra" => Some("entry"),
+        // These have no key, or join its order when they fall due or are replayed.
+        "tick" | "receipt" | "reminder" | "doomed" => None,
+        _ => Some(kind),
+    }
 }
 
 #[derive(Default)]
 pub struct Verdict {
     pub committed: usize,
-    pub applied: usize,
-    pub lost: usize,
-    pub repeated: usize,
-    pub reordered: usize,
-    pub phantom: usize,
+    applied: usize,
+    lost: usize,
+    repeated: usize,
+    reordered: usize,
+    phantom: usize,
+    mail_repeated: usize,
+    late_copies: usize,
+    gone_with_old_primary: usize,
+    only_on_old_primary: usize,
+    examples: Vec<String>,
 }
 
-type Line = (String, String, i64);
-
 impl Verdict {
-    pub async fn read(database: &Database) -> Result<Self, Error> {
-        let read = async |sql| database.query::<Line>(database.sql("read the ledger", sql)).await;
-        // What is applied was committed before, so in this order nothing looks like a phantom.
-        let applied = read("select kind, key, number from applied order by position").await?;
-        Ok(Self::of(read("select kind, key, number from committed").await?, applied))
-    }
-
-    fn of(committed: Vec<Line>, applied: Vec<Line>) -> Self {
-        let is_followed =
-            |(kind, _, number): &&Line| kind == "entry" && number % FOLLOWED_EVERY == 0;
-        let follow_ups = committed
-            .iter()
-            .filter(is_followed)
-            .map(|(_, key, number)| ("follow-up".to_owned(), key.clone(), *number));
-        let expected: HashSet<Line> = follow_ups.chain(committed.iter().cloned()).collect();
-        let mut verdict =
-            Self { committed: expected.len(), applied: applied.len(), ..Self::default() };
-        let (mut seen, mut highest) = (HashSet::new(), HashMap::new());
-        for line @ (kind, key, number) in &applied {
-            if !expected.contains(line) {
-                verdict.phantom += 1;
-            } else if !seen.insert(line) {
-                verdict.repeated += 1;
-            } else if kind != "reminder" {
-                // A reminder joins the order when it falls due, which the ledger does not record.
-                let highest = highest.entry((kind, key)).or_insert(*number);
-                verdict.reordered += usize::from(number < highest);
-                *highest = (*highest).max(*number);
-            }
+    fn note(&mut self, example: String) {
+        if self.examples.len() < 10 {
+            self.examples.push(example);
         }
-        Self { lost: expected.len() - seen.len(), ..verdict }
     }
 
     pub fn holds(&self) -> bool {
@@ -77,7 +218,17 @@ impl Verdict {
 
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { committed, applied, lost, repeated, reordered, phantom } = self;
+        let Self { committed, applied, lost, repeated, reordered, phantom, .. } = self;
+        self.examples.iter().try_for_each(|example| writeln!(f, "{example}"))?;
+        writeln!(
+            f,
+            "allowed: {} repeats with no connection, and {} after their ids expired; from lagging \
+             standbys, {} effects gone and {} events that only the old primary had",
+            self.mail_repeated,
+            self.late_copies,
+            self.gone_with_old_primary,
+            self.only_on_old_primary
+        )?;
         write!(
             f,
             "committed={committed} applied={applied} lost={lost} repeated={repeated} reordered={reordered} phantom={phantom}"

@@ -4,11 +4,18 @@
 mod cluster;
 mod faults;
 mod ledger;
-mod node;
+mod nodes;
+mod operator;
+mod run;
+mod words;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
+
+use crate::faults::Fault;
+use crate::words::Without;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Broker {
@@ -22,20 +29,6 @@ enum Broker {
 enum Store {
     Postgres,
     Sqlite,
-}
-
-/// A guarantee that the consumers give up, to show that the checker notices.
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Without {
-    Idempotent,
-    Order,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Role {
-    Producer,
-    Relay,
-    Consumer,
 }
 
 /// Checks ferrybox's guarantees under faults. It harms only processes that it started.
@@ -61,8 +54,21 @@ struct Options {
     /// Give up a guarantee, to see the check fail
     #[arg(long)]
     without: Option<Without>,
-    #[arg(long, hide = true)]
-    role: Option<Role>,
+    /// Events a second, on 10,000 keys, in a release build; by default 40, on 40 keys
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    rate: Option<u32>,
+    /// Cause only these faults
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<Fault>,
+    /// Start with nodes of this commit, migrate, add as many of the present ones, and replace the first
+    #[arg(long, value_name = "COMMIT", group = "commit", requires = "earlier_node")]
+    upgrade_from: Option<String>,
+    /// Build every node from this commit, to see what it gets wrong
+    #[arg(long, value_name = "COMMIT", group = "commit", requires = "earlier_node")]
+    built_from: Option<String>,
+    /// What scripts/chaos has built from that commit
+    #[arg(long, hide = true, requires = "commit")]
+    earlier_node: Option<PathBuf>,
 }
 
 fn name_of(value: &impl ValueEnum) -> String {
@@ -72,9 +78,6 @@ fn name_of(value: &impl ValueEnum) -> String {
 #[tokio::main(worker_threads = 2)]
 async fn main() -> Result<ExitCode, ferrybox::BoxError> {
     let options = Options::parse();
-    if let Some(role) = options.role {
-        return node::run(role, &options).await.map(|()| ExitCode::SUCCESS);
-    }
     if options.cluster && !matches!(options.transport, Broker::Kafka | Broker::Nats) {
         return Err("--cluster needs --transport kafka or --transport nats".into());
     }
@@ -87,7 +90,7 @@ async fn main() -> Result<ExitCode, ferrybox::BoxError> {
     // Returning, unlike dying of the signal, stops the servers and the nodes.
     let mut terminated = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
     tokio::select! {
-        passed = faults::run(&options) => Ok(if passed? { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
+        passed = run::run(&options) => Ok(if passed? { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
         _ = tokio::signal::ctrl_c() => Err("interrupted".into()),
         _ = terminated.recv() => Err("terminated".into()),
     }

@@ -1,0 +1,107 @@
+//! What operators and other programs do meanwhile. Another fault may cut any of it short.
+
+use std::time::Duration;
+
+use diesel_async::{AsyncConnection, AsyncPgConnection, SimpleAsyncConnection};
+use ferrybox::admin::{Action, Admin, Filter, State, SubscriptionAction};
+use ferrybox::{BoxError, Database, Error};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::words::stamp;
+
+pub const SUBSCRIPTIONS: [&str; 5] = ["entries", "later", "views", "orders", "mail"];
+
+pub struct Operator {
+    database: Database,
+    url: String,
+    tasks: JoinSet<Result<(), BoxError>>,
+}
+
+/// Lets the doomed events up to this stamp succeed, and replays them.
+async fn replay(database: &Database, until: i64) -> Result<(), Error> {
+    let pardon = format!("update switches set pardoned_until = {until}");
+    database.query::<()>(database.sql("pardon the doomed", pardon)).await?;
+    let mut doomed = Filter::new(State::Dead);
+    doomed.event_type = Some("ledger.doomed".to_owned());
+    Admin::new(database).apply(Action::Replay, &doomed).await.map(drop)
+}
+
+impl Operator {
+    pub fn new(database: &Database, url: String) -> Self {
+        Self { database: database.clone(), url, tasks: JoinSet::new() }
+    }
+
+    pub fn pause(&mut self, subscription: &'static str, lasting: Duration) {
+        let admin = Admin::new(&self.database);
+        self.tasks.spawn(async move {
+            let paused = admin.change_subscription(subscription, SubscriptionAction::Pause).await;
+            sleep(lasting).await;
+            let resume = || admin.change_subscription(subscription, SubscriptionAction::Resume);
+            while resume().await.is_err_and(|error| error.is_transient()) {
+                sleep(Duration::from_millis(200)).await;
+            }
+            Ok(paused.map(drop)?)
+        });
+    }
+
+    pub fn retry_now(&mut self, state: State) {
+        let admin = Admin::new(&self.database);
+        self.tasks.spawn(async move {
+            admin.apply(Action::RetryNow, &Filter::new(state)).await?;
+            Ok(())
+        });
+    }
+
+    pub fn replay(&mut self) {
+        let database = self.database.clone();
+        self.tasks.spawn(async move { Ok(replay(&database, stamp()).await?) });
+    }
+
+    /// Publishes from plain SQL, and commits much later.
+    pub fn publish_slowly(&mut self, lasting: Duration) {
+        let stamp = stamp();
+        let data = format!(r#"{{"line":{{"key":"slow-{stamp}","number":1,"stamp":{stamp}}}}}"#);
+        self.hold_open(
+            format!(
+                "begin; insert into committed values ('entry', 'slow-{stamp}', 1, {stamp});
+                select ferrybox.publish(type => 'ledger.entry', data => '{data}', key => 'slow-{stamp}')"
+            ),
+            lasting,
+        );
+    }
+
+    pub fn hold_a_snapshot(&mut self, lasting: Duration) {
+        let sql = "begin isolation level repeatable read; select count(*) from ferrybox.outbox";
+        self.hold_open(sql.to_owned(), lasting);
+    }
+
+    fn hold_open(&mut self, sql: String, lasting: Duration) {
+        let url = self.url.clone();
+        self.tasks.spawn(async move {
+            let mut conn = AsyncPgConnection::establish(&url).await?;
+            conn.batch_execute(&sql).await?;
+            sleep(lasting).await;
+            Ok(conn.batch_execute("commit").await?)
+        });
+    }
+
+    /// Waits for all that was started, and says how much of it came to its end.
+    pub async fn finish(&mut self) -> String {
+        let ended = std::mem::take(&mut self.tasks).join_all().await;
+        let whole = ended.iter().filter(|result| result.is_ok()).count();
+        format!(
+            "{whole} of {} operators' actions and long transactions ran to their end",
+            ended.len()
+        )
+    }
+
+    /// Leaves nothing paused or doomed.
+    pub async fn tidy(&self) -> Result<(), Error> {
+        let admin = Admin::new(&self.database);
+        for subscription in SUBSCRIPTIONS {
+            admin.change_subscription(subscription, SubscriptionAction::Resume).await?;
+        }
+        replay(&self.database, i64::MAX).await
+    }
+}
