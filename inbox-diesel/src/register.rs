@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ferrybox_core::Error;
-use ferrybox_core::internal::{HandledType, Item, Register, Wiring};
+use ferrybox_core::internal::{HandledType, Handles, Item, Register, Wiring};
 use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::{Node, handled_types, subscriptions};
 use tokio::sync::Mutex;
@@ -90,8 +90,7 @@ impl Recorder {
         let mut nodes: Vec<Node> =
             database.query(database.sql("read the other nodes", Node::SELECT)).await?;
         nodes.retain(|other| {
-            other.id != *node
-                && other.handles(subscription).iter().any(|one| one.covers(&item.message))
+            other.id != *node && Handles::node_covers(other.handles(subscription), &item.message)
         });
         // The key picks among them, which spreads the work.
         let index = item.queue.0.as_u128().checked_rem(nodes.len() as u128);

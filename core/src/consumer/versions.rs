@@ -18,8 +18,12 @@ impl Wired {
     /// the message came.
     pub(super) fn resolve(&self, message: &Message, plan: Plan, register: &Register) -> Plan {
         let Plan::Lacking(otherwise) = plan else { return plan };
-        let of_message =
-            |one: &&HandledType| one.subscription == self.spec.name && one.handles.covers(message);
+        // A raw handler of this node's may seem to cover it, but a typed one comes first.
+        let of_message = |one: &&HandledType| {
+            one.subscription == self.spec.name
+                && one.handles.covers(message)
+                && !self.handles.contains(&one.handles)
+        };
         let known = || register.types.iter().filter(of_message);
         let unseen = known().filter(|one| !one.dropped).map(|one| one.unseen_for).min();
         let wait = self.settings.missing_handler_wait;
@@ -55,9 +59,12 @@ impl Attempt<'_> {
             1 => format!("{event_type:?}"),
             version => format!("version {version} of {event_type:?}"),
         };
+        let in_code = match consumer.wired.spec.matches(event_type) {
+            true => String::new(),
+            false => format!("add `.no_longer_takes({event_type:?})` to the subscription, or "),
+        };
         let remedy = format!(
-            "if it was removed on purpose, add `.no_longer_takes({event_type:?})` to the \
-             subscription, or run `ferrybox subscriptions drop-types {}`",
+            "if it was removed on purpose, {in_code}run `ferrybox subscriptions drop-types {}`",
             consumer.name()
         );
         let record = match wait {

@@ -17,10 +17,24 @@ impl Handles {
     /// The version of a raw handler, which reads them all.
     pub const ANY_VERSION: u32 = i32::MAX as u32;
 
+    /// Whether it takes some version of this type.
+    pub fn takes(&self, event_type: &str) -> bool {
+        Pattern::text_matches(&self.pattern, event_type)
+    }
+
     /// Whether it can handle `message`.
     pub fn covers(&self, message: &Message) -> bool {
-        message.version().min(Self::ANY_VERSION) <= self.version
-            && Pattern::text_matches(&self.pattern, message.event_type())
+        message.version().min(Self::ANY_VERSION) <= self.version && self.takes(message.event_type())
+    }
+
+    /// Whether a node with these handlers can handle `message`. Its raw handler gets no type that
+    /// has a handler of its own.
+    pub fn node_covers(all: &[Self], message: &Message) -> bool {
+        let is_typed = |one: &&Self| one.version != Self::ANY_VERSION;
+        match all.iter().filter(is_typed).find(|one| one.takes(message.event_type())) {
+            Some(typed) => typed.covers(message),
+            None => all.iter().any(|one| one.covers(message)),
+        }
     }
 }
 
