@@ -21,8 +21,8 @@ pub enum Action {
     /// Gives a dead letter fresh attempts, with just the subscription that failed, or sends an
     /// unrouted message again. It comes after whatever its key has had since.
     ///
-    /// It is refused for a retired subscription. A request whose caller was told that it failed is
-    /// replayed only by its id, or [with requests](Filter::with_requests()).
+    /// It is refused for a retired subscription, or a type that it has dropped. A request whose
+    /// caller was told that it failed is replayed only by its id, or [with requests](Filter::with_requests()).
     Replay,
     /// Ends the wait of a waiting, scheduled or held pending message.
     RetryNow,
@@ -99,6 +99,7 @@ impl Admin {
         }
         if (action, filter.state) == (Action::Replay, State::Dead) {
             self.refuse_orphans(filter).await?;
+            self.refuse_dropped_types(filter).await?;
         }
         let mut done = 0;
         let result = self.work_through(action, filter, |count| {

@@ -1,7 +1,7 @@
 //! Which dead letters a replay may take.
 
 use ferrybox_core::{Error, ErrorKind};
-use ferrybox_diesel::internal::Session;
+use ferrybox_diesel::internal::{Session, handled_types};
 
 use crate::sources::Source;
 use crate::{Admin, Filter, State};
@@ -57,6 +57,35 @@ impl Admin {
             .await?
             .pop()
             .map_or(Ok(()), |name| Err(refusal(&name)))
+    }
+
+    /// Fails if any matching dead letter is of a type that its subscription has given up, and would skip.
+    pub(crate) async fn refuse_dropped_types(&self, filter: &Filter) -> Result<(), Error> {
+        let conditions = filter.conditions(&Source::of(State::Dead, &self.database))?;
+        let select = format!(
+            "select distinct m.subscription, m.type from @dead m where m.subscription in
+                (select subscription from @handled_types where dropped){conditions} limit 10000"
+        );
+        let select = filter.bind(self.database.sql("look for dropped types", select));
+        let found: Vec<(String, String)> = self.database.query(select).await?;
+        let names = found.iter().map(|(name, _)| name.as_str()).collect();
+        let known = handled_types::of(&self.database, names).await?;
+        for (name, event_type) in &found {
+            let handlers = || {
+                known
+                    .iter()
+                    .filter(|one| one.subscription == *name && one.handles.takes(event_type))
+            };
+            if handlers().next().is_some() && handlers().all(|one| one.dropped) {
+                let reason = format!(
+                    "it no longer takes {event_type:?}, and would skip them; deploy a handler, \
+                     discard them, or leave them out with a filter"
+                );
+                let attempted = format!("replay the dead letters of {name:?}");
+                return Err(Error::new(ErrorKind::Invalid, attempted, reason));
+            }
+        }
+        Ok(())
     }
 
     /// Keeps a subscription from being retired until the transaction ends, and fails if it is.

@@ -107,20 +107,28 @@ async fn a_newer_version_of_an_event_waits_for_a_node_that_can_read_it() {
         Ok(serde_json::from_slice(old.payload())?)
     }
     let world = World::new().await;
+    // A raw handler beside the typed one never gets that type, whatever its version.
+    let raw = async |_: Message| Ok::<(), HandlerError>(());
+    let old = || Subscription::new("x").on(Idempotent::new(added)).pattern("other.*").on(raw);
     let newer = async |event: Envelope<Newer>, world: State<World>, conn: &mut Conn| {
         world.note(conn, "x", &step(&event.0, event.1)).await
     };
     let _new =
         start(world.node().consumer(InMemory::new()).subscribe("x", Idempotent::new(newer))).await;
-    let _old = start(world.service(InMemory::new()).subscribe("x", Idempotent::new(added))).await;
-    world
-        .publish([
-            Newer("0".into(), 0).into_message().unwrap(),
-            Added("0".into(), 1).into_message().unwrap(),
-        ])
-        .await;
+    let _other_old = start(world.node().consumer(InMemory::new()).subscription(old())).await;
+    let _old = start(world.service(InMemory::new()).subscription(old())).await;
+    let pair = |key: i64| {
+        [Newer(key.to_string(), 0).into_message(), Added(key.to_string(), 1).into_message()]
+    };
+    world.publish((0..20).flat_map(pair).map(Result::unwrap)).await;
     world.drained().await;
-    assert_eq!((world.effects("x").await, world.rows("dead").await), (in_order(1, 2), 0));
+    assert_eq!((world.effects("x").await, world.rows("dead").await), (in_order(20, 2), 0));
+
+    // No node has ever read this version, so nothing is worth waiting for.
+    let alone = World::new().await;
+    let _old = start(alone.service(InMemory::new()).subscription(old())).await;
+    alone.publish([Newer("0".into(), 0)]).await;
+    alone.dead_reach(1).await;
 }
 
 async fn after_a_handler_is_removed(version: Subscription) -> (World, Service) {
@@ -148,6 +156,10 @@ async fn a_type_that_no_node_has_taken_for_the_stated_time_is_dead_and_frees_its
         "{reason}"
     );
     world.effects_reach(1).await;
+
+    world.admin.change_subscription("x", SubscriptionAction::DropTypes).await.unwrap();
+    let refusal = world.admin.apply(Action::Replay, &Filter::new(Where::Dead)).await.unwrap_err();
+    assert!(refusal.reason().starts_with("it no longer takes \"other.added\""), "{refusal}");
 
     let _new = start(world.consumer(InMemory::new()).subscription(second())).await;
     world.admin.apply(Action::Replay, &Filter::new(Where::Dead)).await.unwrap();
