@@ -1,7 +1,8 @@
 //! Puts a PostgreSQL connection's settings back between the events of a shared commit.
 //!
 //! Nothing ends `SET LOCAL` but the end of the transaction, and `RESET ALL` also drops what the
-//! session had set. So the session's settings are read first, and set again after it.
+//! session had set. So the session's settings are read first, and set again after it. An event's
+//! deferred triggers run before, since at the commit they would see another event's settings.
 
 use ferrybox_core::Error;
 use ferrybox_diesel::Database;
@@ -9,9 +10,12 @@ use ferrybox_diesel::internal::Session;
 use tokio::sync::OnceCell;
 
 /// The server lists no custom setting, such as `app.tenant`. Those that can matter to it are the
-/// ones that its functions, policies and defaults read. The numbers are `current_setting`'s.
+/// ones that its functions, views, policies and defaults read. The numbers are `current_setting`'s.
 const CUSTOM_SETTINGS: &str = r"select distinct found[1] from (
-        select prosrc from pg_proc where oid > 16383 and prosrc ilike '%current_setting%'
+        select case when prosrc = '' then pg_get_functiondef(oid) else prosrc end from pg_proc
+            where oid > 16383 and (prosrc = '' or prosrc ilike '%current_setting%')
+        union all select pg_get_ruledef(oid) from pg_rewrite
+            where oid > 16383 and ev_action::text ~ 'funcid (2077|3294) '
         union all select concat(pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid))
             from pg_policy
         union all select pg_get_expr(adbin, adrelid) from pg_attrdef
@@ -20,7 +24,12 @@ const CUSTOM_SETTINGS: &str = r"select distinct found[1] from (
     where found[1] <> 'ferrybox.role' limit 100";
 
 /// A value with no special character can be set without a query to plan.
-const RESTORE: &str = r"select concat('reset all; ',
+const RESTORE: &str = r"select concat(
+        (select 'set constraints ' || names || ' immediate; set constraints ' || names || ' deferred; '
+        from (select string_agg(distinct format('%s.%I', connamespace::regnamespace, conname), ', ')
+            from pg_constraint where contype = 't' and condeferred and not pg_is_other_temp_schema(connamespace)
+                and has_schema_privilege(connamespace, 'usage')) triggers (names)),
+        'reset all; ',
         string_agg(format(case when value ~ '^[\w/]+\Z' and name not like '%.%' then 'set %s = %L; '
             else 'select set_config(%L, %L, false); ' end, name, value), ''),
         format('set local role %L; set local ferrybox.role = %L; ',

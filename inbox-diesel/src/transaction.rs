@@ -188,8 +188,10 @@ impl HandlerTransaction {
         if finishes_rows || !replies.is_empty() {
             // This comes first, since after a handler's own ROLLBACK each write would commit alone.
             // From here on a failure has no savepoint to go back to, and ends the whole transaction.
+            // Deferred triggers run before that, with the handler's role and settings.
+            let triggers = database.choose("set constraints all immediate; ", "");
             let resume = database.choose(RESUME_ON_POSTGRES, "");
-            session.batch("commit", format!("{close}release ferrybox; {resume}")).await?;
+            session.batch("commit", format!("{close}{triggers}release ferrybox; {resume}")).await?;
             session.execute_all(outbox::append(&database, replies)).await?;
             if finishes_rows {
                 remaining = recorder.write(session, stored, &Record::done()).await?.remaining;

@@ -125,7 +125,7 @@ async fn no_local_setting_or_role_reaches_the_next_event_of_a_shared_commit() {
     }
     for uses_pool in [false, true] {
         let world = World::new().await;
-        world.run("create function @region() returns text language sql as $$ select nullif(current_setting('app.region', true), '') $$").await;
+        world.run("create function @region() returns text language sql return nullif(current_setting('app.region', true), '')").await;
         let (node, pool) = on_pool(&world, 1);
         pool.get()
             .await
@@ -152,6 +152,49 @@ async fn no_local_setting_or_role_reaches_the_next_event_of_a_shared_commit() {
             diesel::select(left).get_result(&mut pool.get().await.unwrap()).await.unwrap();
         assert_eq!(left, "shop, publiceu");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deferred_trigger_sees_its_own_events_settings_and_role() {
+    async fn sets(
+        event: Envelope<Step>,
+        context: ferrybox::Context,
+        world: State<World>,
+        conn: &mut Conn,
+    ) -> Result<(), HandlerError> {
+        if event.key == "retried" && context.attempt() == 1 {
+            return Err("once".into());
+        }
+        let number = event.number;
+        let sql = format!(
+            "set local app.tenant = {number}; set local role pg_monitor; insert into @audited values ({number})"
+        );
+        Ok(conn.batch_execute(&world.sql(&sql)).await?)
+    }
+    let world = World::new().await;
+    let schema = world.database.namespace();
+    world
+        .run(&format!(
+            "create table @audited (number int); grant insert on @audited to pg_monitor;
+            grant usage on schema {schema} to pg_monitor;
+            create function @audit() returns trigger language plpgsql security definer as $$ begin
+                insert into @effects (label, number) values (current_setting('role'),
+                    current_setting('app.tenant')::int - new.number);
+                return null;
+            end $$;
+            create constraint trigger audit after insert on @audited initially deferred
+                for each row execute function @audit()"
+        ))
+        .await;
+    world.publish(rounds(1, 12)).await;
+    let subscription = twice().on(Idempotent::new(sets).share_commits()).batch(12, ms(200));
+    let _service = start(world.service(InMemory::new()).subscription(subscription)).await;
+    world.effects_reach(12).await;
+    assert!(world.number("select count(distinct xmin::text) from @audited").await < 12);
+    world.publish([step("retried", 12)]).await;
+    world.effects_reach(13).await;
+    let right = "select count(*) from @effects where label = 'pg_monitor' and number = 0";
+    assert_eq!(world.number(right).await, 13);
 }
 
 #[tokio::test(flavor = "multi_thread")]
