@@ -10,7 +10,7 @@ use ferrybox_core::internal::{Blame, causes};
 use crate::error::{SQLITE_FULL, SQLITE_LOCKED, kind_of, sqlstate};
 
 /// How the databases' messages start, in English.
-const BY_TEXT: [(&str, Blame); 10] = [
+const BY_TEXT: [(&str, Blame); 9] = [
     ("canceling statement due to lock timeout", Blame::Contention),
     ("could not obtain lock on", Blame::Contention),
     ("could not serialize access", Blame::Contention),
@@ -19,7 +19,6 @@ const BY_TEXT: [(&str, Blame); 10] = [
     (SQLITE_LOCKED[1], Blame::Contention),
     ("could not extend file", Blame::Outage),
     (SQLITE_FULL, Blame::Outage),
-    ("connection closed", Blame::Doubtful),
     ("terminating connection", Blame::Doubtful),
 ];
 
@@ -49,12 +48,16 @@ pub(crate) fn of_diesel(error: &DieselError) -> Option<Blame> {
 
 /// The blame in a Diesel error anywhere under `error`.
 ///
-/// `anyhow` and `#[error(transparent)]` hide its type, and leave only its text.
-pub fn blame_in(error: &(dyn std::error::Error + 'static)) -> Option<Blame> {
-    let by_text = |text: String| {
-        BY_TEXT.into_iter().find_map(|(start, blame)| text.starts_with(start).then_some(blame))
+/// `anyhow` and `#[error(transparent)]` hide its type, and leave only its text. That counts only if
+/// `may_go_by_text`, since another system's error can have the same words.
+pub fn blame_in(error: &(dyn std::error::Error + 'static), may_go_by_text: bool) -> Option<Blame> {
+    let by_text = |text: String| match text.as_str() {
+        "connection closed" => Some(Blame::Doubtful),
+        _ => {
+            BY_TEXT.into_iter().find_map(|(start, blame)| text.starts_with(start).then_some(blame))
+        }
     };
-    causes(error)
-        .find_map(|cause| of_diesel(cause.downcast_ref()?))
-        .or_else(|| causes(error).find_map(|cause| by_text(cause.to_string())))
+    causes(error).find_map(|cause| of_diesel(cause.downcast_ref()?)).or_else(|| {
+        causes(error).filter(|_| may_go_by_text).find_map(|cause| by_text(cause.to_string()))
+    })
 }

@@ -51,8 +51,8 @@ impl InboxSession for Running {
         self.ready.cancelled().await;
     }
 
-    fn blame_in(&self, error: &HandlerError) -> Option<Blame> {
-        blame_in(error.cause())
+    fn blame_in(&self, error: &HandlerError, had_connection: bool) -> Option<Blame> {
+        blame_in(error.cause(), had_connection)
     }
 
     async fn register(&self) -> Result<Arc<Register>, Error> {

@@ -86,7 +86,7 @@ impl Attempt<'_> {
         };
         if !failure.timed_out && last_call == LastCall::Failed {
             failure.blame =
-                failure.blame.or(inbox.blame_in(&failure.error)).or(transaction.blame_seen());
+                failure.blame.or(inbox.blame_in(&failure.error, true)).or(transaction.blame_seen());
         }
         match transaction.undo(last_call == LastCall::Interrupted).await? {
             Undone::Cleanly => {}

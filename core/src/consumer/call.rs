@@ -40,7 +40,7 @@ impl Failure {
     pub(super) fn of_commit(error: Error, inbox: &dyn InboxSession) -> Self {
         let unanswered = (error.kind() == ErrorKind::Unavailable).then_some(Blame::Doubtful);
         let failure = Self::from(error);
-        Self { blame: inbox.blame_in(&failure.error).or(unanswered), ..failure }
+        Self { blame: inbox.blame_in(&failure.error, true).or(unanswered), ..failure }
     }
 }
 

@@ -69,7 +69,7 @@ impl Attempt<'_> {
         if self.consumer.surroundings.shutdown.is_cancelled() {
             return Blame::Contention;
         }
-        let of_database = || inbox?.blame_in(&failure.error);
+        let of_database = || inbox?.blame_in(&failure.error, false);
         failure
             .blame
             .or_else(of_database)

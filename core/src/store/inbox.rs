@@ -205,7 +205,7 @@ pub trait InboxSession: Send + Sync + 'static {
     async fn ready(&self);
 
     /// Whose fault the database's error inside a handler's is. `None` if there is no such error.
-    fn blame_in(&self, error: &HandlerError) -> Option<Blame>;
+    fn blame_in(&self, error: &HandlerError, had_connection: bool) -> Option<Blame>;
 
     /// The register, from a read that starts after this call.
     async fn register(&self) -> Result<Arc<Register>, Error>;

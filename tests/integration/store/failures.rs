@@ -197,3 +197,14 @@ async fn a_refusal_is_an_answer_and_a_failed_request_is_replayed_only_when_asked
     world.drained().await;
     assert_eq!(world.effects("x").await["asked"], [2, 1]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn another_systems_error_counts_though_it_sounds_like_the_databases() {
+    for words in ["database is locked", "deadlock detected", "connection closed before the end"] {
+        let world = World::new().await;
+        let calls_out =
+            move |_: Envelope<Step>| async move { Err::<(), HandlerError>(words.into()) };
+        let _service = run_one(&world, twice().on(calls_out)).await;
+        assert_eq!(world.the_dead().await, (2, words.to_owned()));
+    }
+}
