@@ -23,6 +23,14 @@ fn about(database: &Database, name: &str, template: &'static str) -> Statement {
     database.sql("change a reminder", template).bind(name).replanned()
 }
 
+/// Locks the name, so that of two changes at once, one remains. It writes, because a row may be
+/// missing, and on SQLite a transaction that has only read cannot wait for the write lock.
+fn lock(database: &Database, name: &str) -> Statement {
+    let upsert = "insert into @reminders as known (name, id, due_at) values ($1, $2, {now})
+        on conflict (name) do update set id = known.id";
+    about(database, name, upsert).bind(EventId::generate())
+}
+
 const CANCEL: &str =
     "delete from @delayed where id = (select id from @reminders where name = $1) returning 1";
 
@@ -40,14 +48,11 @@ impl Outbox {
     ) -> C::Output<'c, EventId> {
         let (database, due, id) = (&self.database, due.into(), EventId::generate());
         let operation = check(name).and_then(|()| self.publisher.prepare(event)).map(|message| {
-            // The name's row is locked first, so that of two settings at once, one remains.
-            let lock = "insert into @reminders as known (name, id, due_at) values ($1, $2, {now})
-                on conflict (name) do update set id = known.id";
             let point =
                 "update @reminders set id = $2, due_at = coalesce($3, {now} + $4) where name = $1";
             let [at, delay] = due.columns();
             let mut statements = vec![
-                about(database, name, lock).bind(id),
+                lock(database, name),
                 about(database, name, CANCEL),
                 about(database, name, point).bind(id).bind(at).bind(delay),
             ];
@@ -65,8 +70,7 @@ impl Outbox {
         name: &str,
     ) -> C::Output<'c, Amendment> {
         let database = &self.database;
-        let lock = "select 1 from @reminders where name = $1 {for_update}";
-        let statements = vec![about(database, name, lock), about(database, name, CANCEL)];
+        let statements = vec![lock(database, name), about(database, name, CANCEL)];
         connection.run_operation(
             check(name).map(|()| Operation::new(database.dialect(), statements, amendment)),
         )

@@ -142,9 +142,12 @@ impl Turn<'_> {
         if let Some(first) = head.known_as.or(marked.and_then(Result::ok).map(Fingerprint)) {
             let is_plain =
                 matches!(plan, Plan::Route(route) if wired.routes[route].mode() == Mode::Plain);
+            // The version that has its handler may know it for a copy under a former name.
+            let is_judged_here = matches!(plan, Plan::Route(_))
+                || matches!(plan, Plan::Elsewhere(_)) && head.known_as.is_some();
             if wired.is_same_event(stored, first) {
                 plan = Plan::Skip(Skip::Copy);
-            } else if matches!(plan, Plan::Route(_) | Plan::Elsewhere(_)) && !is_plain {
+            } else if is_judged_here && !is_plain {
                 let id = stored.foreign_id().map_or_else(|| stored.id().to_string(), str::to_owned);
                 plan = Plan::Dead(format!(
                     "its id {id} was first used by an event of another type, tenant or source; \

@@ -75,35 +75,37 @@ async fn one_uuid_from_two_foreign_sources_is_two_events() {
     replay_the_second(&world, id).await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn an_event_that_another_service_issues_again_or_under_its_new_name_counts_once() {
-    #[derive(Serialize, Deserialize, Event)]
-    #[event(name = "test.renamed", former_name = "test.step", upgrade = same, key = key)]
-    struct Renamed {
-        key: String,
-        number: i64,
-    }
-    fn same(old: &ferrybox::Message) -> Result<Renamed, ferrybox::BoxError> {
-        Ok(serde_json::from_slice(old.payload())?)
-    }
+#[derive(Serialize, Deserialize, Event)]
+#[event(name = "test.renamed", former_name = "test.step", upgrade = same, key = key)]
+struct Renamed {
+    key: String,
+    number: i64,
+}
+
+fn same(old: &ferrybox::Message) -> Result<Renamed, ferrybox::BoxError> {
+    Ok(serde_json::from_slice(old.payload())?)
+}
+
+fn renamed_order(number: i64) -> Envelope<Renamed> {
+    let renamed = Envelope::new(Renamed { key: "7".into(), number });
+    renamed.with_id(order("acme", 0).id()).with_tenant("acme")
+}
+
+fn after_the_rename() -> Subscription {
     let renamed = async |event: Envelope<Renamed>, world: State<World>, conn: &mut Conn| {
         world.note(conn, "x", &step(&event.key, event.number)).await
     };
-    let (world, id) = (World::new().await, order("acme", 0).id());
-    let _service = start(
-        world
-            .service(InMemory::new())
-            .subscription(Subscription::new("x").on(Idempotent::new(renamed))),
-    )
-    .await;
+    Subscription::new("x").on(Idempotent::new(renamed))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_event_that_another_service_issues_again_or_under_its_new_name_counts_once() {
+    let world = World::new().await;
+    let _service = start(world.service(InMemory::new()).subscription(after_the_rename())).await;
     world.publish([order("acme", 0)]).await;
     let worker = World { outbox: Outbox::new("worker", &world.database), ..world.clone() };
     worker.publish([order("acme", 1)]).await;
-    world
-        .publish([Envelope::new(Renamed { key: "7".into(), number: 2 })
-            .with_id(id)
-            .with_tenant("acme")])
-        .await;
+    world.publish([renamed_order(2)]).await;
     world.drained().await;
     assert_eq!((world.effects("x").await["7"].clone(), world.rows("dead").await), (vec![0], 0));
 }
@@ -181,4 +183,33 @@ async fn rows_that_reuse_the_numbers_of_rows_in_flight_are_not_taken_for_them() 
     world.drained().await;
     assert_eq!([broker.of("0"), broker.of("1"), broker.of("2")], [[0]; 3]);
     assert_eq!(world.rows("sent").await, 3);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn transactions_that_cancel_and_set_one_reminder_wait_for_each_other() {
+    let world = World::new().await;
+    for round in 1..=10 {
+        let name = format!("cart-{round}");
+        let change = async |conn: &mut Conn| {
+            let _ = world.outbox.cancel_reminder(conn, &name).await?;
+            world.outbox.set_reminder(conn, &name, ms(3_600_000), step("k", round)).await
+        };
+        let one = async |_| world.connect().await.transaction(change).await.unwrap();
+        futures_util::future::join_all((0..4).map(one)).await;
+        assert_eq!(world.rows("delayed").await, round);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_copy_under_a_new_name_waits_through_a_rollback_and_is_then_skipped() {
+    let world = World::new().await;
+    let (old, new) = (Subscription::new("x").on(Idempotent::new(note)), after_the_rename);
+    start(world.service(InMemory::new()).subscription(new())).await.shutdown().await.unwrap();
+    let _old = start(world.service(InMemory::new()).subscription(old)).await;
+    world.publish([order("acme", 0)]).await;
+    world.publish([renamed_order(1)]).await;
+    world.the_stuck().await;
+    let _new = start(world.consumer(InMemory::new()).subscription(new())).await;
+    world.drained().await;
+    assert_eq!((world.effects("x").await["7"].clone(), world.rows("dead").await), (vec![0], 0));
 }
