@@ -24,6 +24,16 @@ pub struct Cluster {
     _directory: tempfile::TempDir,
 }
 
+/// Each try may meet one of the checker's connections to a server that is gone.
+async fn persist<T, E>(mut attempt: impl AsyncFnMut() -> Result<T, E>) -> Result<T, E> {
+    for _ in 0..20 {
+        if let Ok(done) = attempt().await {
+            return Ok(done);
+        }
+    }
+    attempt().await
+}
+
 impl Cluster {
     pub async fn start(options: &Options) -> Result<Self, BoxError> {
         let (on_postgres, broker) =
@@ -74,8 +84,12 @@ impl Cluster {
             ),
             Broker::Nats => with_option(&variable("nats_url"), "ack_wait=3&shards=4"),
         };
-        let (url, transport) = (through(&database_proxy, url), through(&broker_proxy, transport));
-        let mut nodes = Nodes::new(options, url, transport)?;
+        let variables = [
+            ("CHAOS_DATABASE", through(&database_proxy, url)),
+            ("CHAOS_TRANSPORT", through(&broker_proxy, transport)),
+            ("CHAOS_OUTSIDE", ledger.outside.path().display().to_string()),
+        ];
+        let mut nodes = Nodes::new(options, variables)?;
         let build = if options.earlier_node.is_some() { Build::Earlier } else { Build::Present };
         nodes.install(build)?;
         nodes.start_half(build).await?;
@@ -105,16 +119,19 @@ impl Cluster {
         };
         servers.start_standby(synchronous);
         self.nodes.wait(after).await?;
+        let mut taken = None;
+        if !synchronous {
+            // What it commits from here on, no node hears of, and so none acknowledges.
+            proxy.set(Mode::Cut);
+            taken = Some(persist(async || self.ledger.taken().await).await?);
+        }
         servers.promote_standby();
         own_proxy.front(servers.get("POSTGRES_URL"));
-        if !synchronous {
-            // Each try may meet one of the checker's connections to the old primary.
-            let mut tries = 0..20;
-            while let Err(error) = self.ledger.note_setback().await {
-                tries.next().ok_or(error)?;
-            }
+        if let Some(taken) = taken {
+            persist(async || self.ledger.note_setback(&taken).await).await?;
         }
         proxy.front(servers.get("POSTGRES_URL"));
+        proxy.set(Mode::Pass);
         Ok(())
     }
 

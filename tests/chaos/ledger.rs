@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::fmt;
 
-use ferrybox::{Database, Dialect, Error};
+use ferrybox::{BoxError, Database, Dialect, Error};
+use tempfile::NamedTempFile;
 
 use crate::words::{IDS_KEPT, stamp};
 
@@ -11,6 +12,8 @@ const LINE: &str =
     "kind text not null, key text not null, number bigint not null, stamp bigint not null";
 const UNAPPLIED: &str = "not exists (select 1 from applied a
     where a.stamp = c.stamp and a.kind = c.kind and a.number = c.number and a.key = c.key)";
+
+const LONGEST_LAG_SECONDS: i64 = 90;
 
 /// A kind, key, number and stamp.
 type Line = (String, String, i64, i64);
@@ -23,6 +26,8 @@ struct Setback {
 
 pub struct Ledger {
     pub database: Database,
+    /// What handlers with no connection did, as SQL values.
+    pub outside: NamedTempFile,
     /// The seconds for which a tick is expected.
     ticks: std::ops::Range<i64>,
     setbacks: Vec<Setback>,
@@ -32,13 +37,25 @@ fn this_second() -> i64 {
     stamp() / 1_000_000_000
 }
 
+/// A query for the stamps of the events in these of ferrybox's tables.
+fn stamps_in(tables: &[&str]) -> String {
+    let bodies = tables
+        .iter()
+        .map(|table| format!("select convert_from(payload, 'utf8')::json as body from @{table}"));
+    format!(
+        "select (coalesce(body -> 'line', body -> 'current') ->> 'stamp')::bigint from ({}) held",
+        bodies.collect::<Vec<_>>().join(" union all ")
+    )
+}
+
 impl Ledger {
-    pub async fn create(database: Database) -> Result<Self, Error> {
+    pub async fn create(database: Database) -> Result<Self, BoxError> {
         let (serial, second) = match database.dialect() {
             Dialect::Postgres => ("bigserial", "extract(epoch from clock_timestamp())"),
             _ => ("integer", "unixepoch()"),
         };
-        let ledger = Self { database, ticks: 0..0, setbacks: Vec::new() };
+        let ledger =
+            Self { database, outside: NamedTempFile::new()?, ticks: 0..0, setbacks: Vec::new() };
         for table in [
             "counters (key text primary key, number bigint not null)",
             "accounts (key text primary key, number bigint not null, stamp bigint not null)",
@@ -71,8 +88,13 @@ impl Ledger {
         self.number("select coalesce(max(position), 0) from applied".to_owned()).await
     }
 
-    pub async fn unapplied(&self) -> Result<i64, Error> {
-        self.count(&format!("committed c where not excused and {UNAPPLIED}")).await
+    /// How many lines are not applied: those that must be, and all.
+    pub async fn unapplied(&self) -> Result<(i64, i64), Error> {
+        let select = format!(
+            "select count(*) filter (where not excused), count(*) from committed c where {UNAPPLIED}"
+        );
+        let mut rows = self.database.query(self.database.sql("read the ledger", select)).await?;
+        Ok(rows.pop().unwrap_or_default())
     }
 
     /// Call it once the schedule is declared.
@@ -95,21 +117,39 @@ impl Ledger {
         .await
     }
 
-    /// Notes that a lagging standby has taken over, while no node can reach it. An event that it
-    /// neither has applied nor holds was with the broker, and its effect may be gone.
-    pub async fn note_setback(&mut self) -> Result<(), Error> {
+    /// The stamps of the events that this primary has lately taken off the broker, as a list.
+    pub async fn taken(&self) -> Result<String, Error> {
+        let select = format!(
+            "select coalesce(string_agg(stamp::text, ','), '') from (
+                select stamp from applied where second > {} union {}) taken",
+            this_second() - LONGEST_LAG_SECONDS,
+            stamps_in(&["waiting", "dead"])
+        );
+        let mut rows = self.database.query(self.database.sql("read the ledger", select)).await?;
+        Ok(rows.pop().unwrap_or_default())
+    }
+
+    /// Notes that a lagging standby has taken over, while no node can reach it. It excuses an event
+    /// only if the old primary had [`taken`](Self::taken) it, and the new one has no trace of it.
+    pub async fn note_setback(&mut self, taken: &str) -> Result<(), BoxError> {
+        let setback = Setback { stamp: stamp(), last_position: self.last_position().await? };
         self.expect_ticks().await?;
-        let held = ["outbox", "delayed", "waiting", "dead"]
-            .map(|table| format!("select type, convert_from(payload, 'utf8')::json from @{table}"));
+        let outside = std::fs::read_to_string(&self.outside)?.trim().replace('\n', ", ");
+        if !outside.is_empty() {
+            self.write(format!(
+                "insert into applied (kind, key, number, stamp)
+                select * from (values {outside}) c (kind, key, number, stamp) where {UNAPPLIED}"
+            ))
+            .await?;
+        }
+        // A tick has no stamp to be found by.
         self.write(format!(
-            "with held (type, body) as ({}), stamps as materialized (
-                select type, coalesce(body -> 'line', body -> 'current') ->> 'stamp' as stamp from held)
-            update committed c set excused = true where {UNAPPLIED} and not exists (
-                select 1 from stamps where type = 'ledger.' || c.kind and stamp::bigint = c.stamp)",
-            held.join(" union all ")
+            "update committed c set excused = true where {UNAPPLIED} and stamp in (
+                select unnest(string_to_array('{taken}', ','))::bigint union select 0 except {})",
+            stamps_in(&["outbox", "delayed", "waiting", "dead"])
         ))
         .await?;
-        self.setbacks.push(Setback { stamp: stamp(), last_position: self.last_position().await? });
+        self.setbacks.push(setback);
         Ok(())
     }
 

@@ -51,17 +51,20 @@ pub struct Nodes {
     /// Those that were told to stop.
     leaving: Vec<Node>,
     options: Options,
-    urls: [(&'static str, String); 2],
+    variables: [(&'static str, String); 3],
     present: PathBuf,
 }
 
 impl Nodes {
-    pub fn new(options: &Options, database: String, transport: String) -> Result<Self, BoxError> {
+    pub fn new(
+        options: &Options,
+        variables: [(&'static str, String); 3],
+    ) -> Result<Self, BoxError> {
         Ok(Self {
             running: Vec::new(),
             leaving: Vec::new(),
             options: options.clone(),
-            urls: [("CHAOS_DATABASE", database), ("CHAOS_TRANSPORT", transport)],
+            variables,
             present: std::env::current_exe()?.with_file_name("chaos-node"),
         })
     }
@@ -72,7 +75,7 @@ impl Nodes {
         command.args([name_of(&spec.role), name_of(&spec.version)]);
         command.args(self.options.rate.map(|rate| format!("--rate={rate}")));
         command.args(self.options.without.map(|what| format!("--without={}", name_of(&what))));
-        command.envs(self.urls.clone()).stdin(Stdio::piped()).stdout(Stdio::piped());
+        command.envs(self.variables.clone()).stdin(Stdio::piped()).stdout(Stdio::piped());
         let (mut process, ready) = (Process::spawn(&mut command), Arc::new(OnceLock::new()));
         if let Some(output) = process.0.stdout.take() {
             let ready = ready.clone();

@@ -121,8 +121,8 @@ async fn drain(cluster: &mut Cluster) -> Result<bool, BoxError> {
             Err(error) => Err(error),
         };
         match unapplied {
-            Ok(0) if has_ticks => return Ok(true),
-            Ok(count) if count < least => (least, progressed) = (count, Instant::now()),
+            Ok((0, _)) if has_ticks => return Ok(true),
+            Ok((_, count)) if count < least => (least, progressed) = (count, Instant::now()),
             _ => {}
         }
         // Counting a large ledger must not take the machine from the nodes.

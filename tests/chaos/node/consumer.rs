@@ -1,5 +1,7 @@
 //! Handlers of every kind, which write in the ledger what took effect.
 
+use std::fs::File;
+use std::io::Write;
 use std::time::Duration;
 
 use diesel::dsl::sql;
@@ -23,9 +25,13 @@ struct Rarity {
     failing: i64,
 }
 
-/// Its write commits by itself, so a crash may repeat it.
+/// Its write commits by itself, so a crash may repeat it. It stands for an effect that no failover
+/// takes back, and so goes to a file too.
 async fn outside<E: Kind>(event: Envelope<E>, own: State<Database>) -> Result<(), HandlerError> {
-    let statement = insert("applied", &[event.line().values(E::KIND)]);
+    let values = event.line().values(E::KIND);
+    let mut file = File::options().append(true).open(std::env::var("CHAOS_OUTSIDE")?)?;
+    file.write_all(format!("{values}\n").as_bytes())?;
+    let statement = insert("applied", &[values]);
     own.query::<()>(own.sql("write in the ledger", statement)).await?;
     Ok(())
 }
