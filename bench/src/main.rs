@@ -6,6 +6,7 @@ mod chart;
 mod dashboard;
 mod drain;
 mod figures;
+mod growth;
 mod handle;
 mod idle;
 mod latency;
@@ -34,9 +35,9 @@ use tokio::process::Command;
 /// These run when none is named.
 const MAIN: [&str; 6] = ["drain", "publish", "handle", "latency", "idle", "sustain"];
 /// These count statements, which costs each statement some time.
-const COUNTING: [&str; 2] = ["idle", "hot-key"];
+const COUNTING: [&str; 3] = ["idle", "hot-key", "growth"];
 /// These join them in every run but a quick one.
-const OTHERS: [&str; 10] = [
+const OTHERS: [&str; 11] = [
     "hot-key",
     "payload",
     "scale",
@@ -47,6 +48,7 @@ const OTHERS: [&str; 10] = [
     "backlog",
     "stalled",
     "large",
+    "growth",
 ];
 
 #[tokio::main]
@@ -107,6 +109,7 @@ async fn measure(scenario: &str, size: Size) -> Result<Figures, BoxError> {
         "backlog" => memory::backlog(&stage, &mut figures).await?,
         "stalled" => memory::stalled(&stage, &mut figures).await?,
         "large" => memory::large(&stage, &mut figures).await?,
+        "growth" => growth::measure(&stage, &mut figures).await?,
         _ => {
             let transport = sustained(scenario).ok_or("there is no such scenario")?;
             sustain::run(&stage, &[transport], &mut figures).await?;

@@ -15,7 +15,7 @@ enum Target {
 
 use Target::{AtLeast, AtMost};
 
-const TARGETS: [(&str, Target); 16] = [
+const TARGETS: [(&str, Target); 21] = [
     ("kafka_vs_debezium", AtLeast(2.0)),
     ("kafka_default_vs_debezium", AtLeast(1.0)),
     ("amqp_vs_debezium", AtLeast(1.0)),
@@ -32,6 +32,11 @@ const TARGETS: [(&str, Target); 16] = [
     ("idle_statements", AtMost(5.0)),
     ("sustain_per_second", AtLeast(10_000.0)),
     ("sustain_p99_ms", AtMost(1000.0)),
+    ("runs_growth", AtMost(1.5)),
+    ("open_publisher_growth", AtMost(1.5)),
+    ("snapshot_passes", AtMost(3.0)),
+    ("cleaner_growth", AtMost(1.5)),
+    ("cleaner_per_second", AtLeast(10_000.0)),
 ];
 
 pub(crate) fn print(scenario: &str, figures: &Figures) {
