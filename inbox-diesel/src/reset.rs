@@ -25,10 +25,8 @@ const CUSTOM_SETTINGS: &str = r"select distinct found[1] from (
 
 /// A value with no special character can be set without a query to plan.
 const RESTORE: &str = r"select concat(
-        (select 'set constraints ' || names || ' immediate; set constraints ' || names || ' deferred; '
-        from (select string_agg(distinct format('%s.%I', connamespace::regnamespace, conname), ', ')
-            from pg_constraint where contype = 't' and condeferred and not pg_is_other_temp_schema(connamespace)
-                and has_schema_privilege(connamespace, 'usage')) triggers (names)),
+        (select 'set constraints all immediate; set constraints all deferred; '
+        from pg_constraint where contype = 't' and condeferred limit 1),
         'reset all; ',
         string_agg(format(case when value ~ '^[\w/]+\Z' and name not like '%.%' then 'set %s = %L; '
             else 'select set_config(%L, %L, false); ' end, name, value), ''),
