@@ -43,7 +43,11 @@ async fn publish_relay_and_tail(server: &str) {
     ferrybox::transport::confirmed(transport.send(vec![unreadable]), "send").await.unwrap();
     publish("first");
     for tail in [&mut temporary, &mut durable] {
-        assert!(tail.error_line().contains("it has no \"source\" attribute"));
+        // Kafka may not yet list a topic that it has just made, and then the tail starts again.
+        let mut notes = std::iter::repeat_with(|| tail.error_line());
+        let is_restart = |note: &str| note == "ready" || note.contains("has been deleted; trying");
+        let note = notes.find(|note| !is_restart(note)).unwrap();
+        assert!(note.contains("it has no \"source\" attribute"), "{note}");
         expect(tail, "first");
     }
     [temporary, durable].into_iter().for_each(stop);
