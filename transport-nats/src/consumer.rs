@@ -106,7 +106,7 @@ async fn ensure(
         Ok(info) if !may_declare && keeps_order && info.config.max_ack_pending != 1 => {
             return mistake("to keep order, its max_ack_pending must be 1");
         }
-        Ok(jetstream::consumer::Info { config, .. }) => {
+        Ok(jetstream::consumer::Info { config, ack_floor, .. }) => {
             let earlier = subjects.and_then(|start| config.filter_subject.strip_prefix(start));
             let earlier = earlier.and_then(|filter| filter.replace('>', "**").parse().ok());
             if let Some(earlier) = earlier.filter(|_| spec.keeps_earlier_patterns) {
@@ -121,6 +121,11 @@ async fn ensure(
             }
             (wanted.deliver_policy, wanted.max_waiting) =
                 (config.deliver_policy, config.max_waiting);
+            let gains_wildcard =
+                has_wildcard(&wanted.filter_subject) && !has_wildcard(&config.filter_subject);
+            if gains_wildcard && is_before_2_10(client).await? {
+                return replace(stream, name, wanted, ack_floor.stream_sequence).await;
+            }
         }
         Err(error) if error.kind() != ConsumerInfoErrorKind::NotFound => {
             return Err(unavailable(attempted, error));
@@ -132,6 +137,28 @@ async fn ensure(
         ConsumerErrorKind::JetStream(cause) => refused(attempted, cause),
         _ => unavailable(attempted, error),
     })
+}
+
+fn has_wildcard(filter: &str) -> bool {
+    filter.split('.').any(|word| word == "*" || word == ">")
+}
+
+async fn is_before_2_10(client: &Client) -> Result<bool, Error> {
+    Ok(!client.jetstream().await?.client().is_server_compatible(2, 10, 0))
+}
+
+/// NATS 2.9 takes a filter's first wildcard for a plain word until it restarts, and skips every
+/// message. A new consumer does not. If this is cut short, the next one starts from the beginning.
+async fn replace(
+    stream: &Stream,
+    name: &str,
+    mut wanted: pull::Config,
+    acknowledged: u64,
+) -> Result<(), Error> {
+    let attempted = format!("widen the consumer {name:?}");
+    wanted.deliver_policy = DeliverPolicy::ByStartSequence { start_sequence: acknowledged + 1 };
+    stream.delete_consumer(name).await.map_err(|error| unavailable(&attempted, error))?;
+    stream.create_consumer(wanted).await.map(drop).map_err(|error| unavailable(&attempted, error))
 }
 
 /// Reports the lag until a consumer cannot be reached.

@@ -48,6 +48,7 @@ pub(crate) async fn a_new_type_survives_a_deploy_and_a_rollback<T: Transport>(
         start(world.node().service(connect()).subscription(version).subscription(audit))
     };
     let of_x = async || world.number("select count(*) from @effects where label = 'x'").await;
+    node(first()).await.shutdown().await.unwrap();
     // The old version starts last, as after a crash in the middle of the deploy.
     let (new, old) = (node(second()).await, node(first()).await);
     world.publish(mixed(0..10)).await;
