@@ -63,9 +63,10 @@ async fn a_bad_waiting_message_is_found_by_halving_and_batches_go_on() {
 #[tokio::test(flavor = "multi_thread")]
 async fn waiting_messages_share_commits() {
     let (world, _) = with_backlog(rounds(2, 150)).await;
-    let _service =
-        start(world.service(InMemory::new()).subscribe("x", Idempotent::new(note).share_commits()))
-            .await;
+    // A commit's size follows this setting, and must not follow the machine's load.
+    let patient = |settings: &mut Settings| settings.handlers.slow_key_after = ms(600_000);
+    let service = world.service(InMemory::new()).configure(patient);
+    let _service = start(service.subscribe("x", Idempotent::new(note).share_commits())).await;
     world.drained().await;
     assert_eq!(world.effects("x").await, in_order(2, 150));
     if world.is_postgres() {
