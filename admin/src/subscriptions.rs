@@ -73,7 +73,7 @@ impl Admin {
     /// Every subscription that has an inbox here, or shares this outbox in memory.
     pub async fn subscriptions(&self) -> Result<Vec<SubscriptionInfo>, Error> {
         let database = &self.database;
-        let nodes: Vec<Node> = database.query(database.sql("read the nodes", Node::SELECT)).await?;
+        let nodes = Node::all(database).await?;
         let counts = "select name, (select count(*) from (select 1 from @queues where subscription = name limit 10000) counted)
             from @subscriptions";
         let counts: Vec<(String, u64)> =
@@ -156,7 +156,7 @@ impl Admin {
     async fn drop_types(&self, name: &str) -> Result<Refusal, Error> {
         let database = &self.database;
         let known = handled_types::of(database, vec![name]).await?;
-        let nodes: Vec<Node> = database.query(database.sql("read the nodes", Node::SELECT)).await?;
+        let nodes = Node::all(database).await?;
         let handled: Vec<_> = nodes.iter().flat_map(|node| node.handles(name)).collect();
         if handled.is_empty() {
             return Ok(Some("no instance runs that could say what it handles now".to_owned()));

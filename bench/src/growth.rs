@@ -10,7 +10,7 @@ use ferrybox::{
 use tokio::sync::watch;
 
 use crate::figures::Figures;
-use crate::stage::{Stage, connect, fill, fill_outbox, number, per_second, run, variable};
+use crate::stage::{Stage, connect, fill, fill_outbox, number, per_second, run, url_with};
 
 const RUN_OF_ONE_KEY: usize = 400;
 const SINGLE_EVENTS: usize = 20;
@@ -78,9 +78,7 @@ async fn old_snapshot(stage: &Stage, figures: &mut Figures, rows: usize) -> Resu
     let _open = hold("begin isolation level repeatable read; select 1").await?;
     run("delete from @outbox").await?;
     forget_counts().await?;
-    let url = variable("POSTGRES_URL")?;
-    let separator = if url.contains('?') { '&' } else { '?' };
-    let url = format!("{url}{separator}options=-cstatement_timeout%3D250");
+    let url = url_with("statement_timeout", "250")?;
     let database = Database::builder().namespace(stage.database.namespace()).url(&url)?;
     let started = Instant::now();
     let service = Service::builder("shop", InMemory::new()).outbox(Outbox::new("shop", &database));

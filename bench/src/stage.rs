@@ -17,11 +17,16 @@ pub(crate) fn variable(name: &str) -> Result<String, BoxError> {
     std::env::var(&name).map_err(|_| format!("{name} is not set; run scripts/bench").into())
 }
 
-/// The database's URL, for sessions that run as on a server without `pg_stat_statements`.
-pub(crate) fn url_without_counting() -> Result<String, BoxError> {
+/// The database's URL, for sessions with this setting.
+pub(crate) fn url_with(setting: &str, value: &str) -> Result<String, BoxError> {
     let url = variable("POSTGRES_URL")?;
     let separator = if url.contains('?') { '&' } else { '?' };
-    Ok(format!("{url}{separator}options=-cpg_stat_statements.track%3Dnone"))
+    Ok(format!("{url}{separator}options=-c{setting}%3D{value}"))
+}
+
+/// The database's URL, for sessions that run as on a server without `pg_stat_statements`.
+pub(crate) fn url_without_counting() -> Result<String, BoxError> {
+    url_with("pg_stat_statements.track", "none")
 }
 
 /// Connections of its own to the scenario's tables, as a separate node would have.

@@ -33,13 +33,17 @@ impl Message {
             || !limits::is_name(self.source())
     }
 
+    /// The id that its producer gave it.
+    pub(crate) fn given_id(&self) -> String {
+        self.foreign_id().map_or_else(|| self.id().to_string(), str::to_owned)
+    }
+
     /// It, under an id of its own that its copies get too. It keeps the old one as its foreign id.
     #[doc(hidden)]
     pub fn set_apart(&self) -> Self {
-        let old = self.foreign_id().map_or_else(|| self.id().to_string(), str::to_owned);
         let id = EventId::derive(&self.id().to_string(), &self.fingerprint().0.to_string());
         let mut apart = self.clone().with_id(id);
-        apart.metadata_mut().set(attribute::FOREIGN_ID, old);
+        apart.metadata_mut().set(attribute::FOREIGN_ID, self.given_id());
         apart
     }
 }

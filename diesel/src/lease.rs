@@ -83,6 +83,11 @@ impl Node {
     pub const SELECT: &str = "select id, role, service, subscriptions, started_at, \
         expires_at - {lease_now}, gone from @nodes order by id";
 
+    /// Every node, whether or not it is gone.
+    pub async fn all(database: &Database) -> Result<Vec<Self>, Error> {
+        database.query(database.sql("read the nodes", Self::SELECT)).await
+    }
+
     /// What it has handlers for in a subscription, if it runs that with an inbox.
     pub fn handles(&self, subscription: &str) -> &[Handles] {
         let is_consumer = !self.gone && self.role == Role::Consumer.as_str();

@@ -87,8 +87,7 @@ impl Recorder {
     /// The other node finds its claim at its next poll. A node of version 1 leaves it alone too.
     pub(crate) async fn hand_over(&self, item: &Item) -> Result<bool, Error> {
         let Self { database, subscription, node } = self;
-        let mut nodes: Vec<Node> =
-            database.query(database.sql("read the other nodes", Node::SELECT)).await?;
+        let mut nodes = Node::all(database).await?;
         nodes.retain(|other| {
             other.id != *node && Handles::node_covers(other.handles(subscription), &item.message)
         });

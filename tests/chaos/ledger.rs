@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 
 use ferrybox::{BoxError, Database, Dialect, Error};
+use ferrybox_diesel::internal::FromRow;
 use tempfile::NamedTempFile;
 
 use crate::words::{IDS_KEPT, stamp};
@@ -76,16 +77,16 @@ impl Ledger {
     }
 
     pub async fn count(&self, rows: &str) -> Result<i64, Error> {
-        self.number(format!("select count(*) from {rows}")).await
+        self.read_one(format!("select count(*) from {rows}")).await
     }
 
-    async fn number(&self, sql: String) -> Result<i64, Error> {
+    async fn read_one<T: FromRow + Default>(&self, sql: String) -> Result<T, Error> {
         let mut rows = self.database.query(self.database.sql("read the ledger", sql)).await?;
         Ok(rows.pop().unwrap_or_default())
     }
 
     pub async fn last_position(&self) -> Result<i64, Error> {
-        self.number("select coalesce(max(position), 0) from applied".to_owned()).await
+        self.read_one("select coalesce(max(position), 0) from applied".to_owned()).await
     }
 
     /// How many lines are not applied: those that must be, and all.
@@ -93,8 +94,7 @@ impl Ledger {
         let select = format!(
             "select count(*) filter (where not excused), count(*) from committed c where {UNAPPLIED}"
         );
-        let mut rows = self.database.query(self.database.sql("read the ledger", select)).await?;
-        Ok(rows.pop().unwrap_or_default())
+        self.read_one(select).await
     }
 
     /// Call it once the schedule is declared.
@@ -125,8 +125,7 @@ impl Ledger {
             this_second() - LONGEST_LAG_SECONDS,
             stamps_in(&["waiting", "dead"])
         );
-        let mut rows = self.database.query(self.database.sql("read the ledger", select)).await?;
-        Ok(rows.pop().unwrap_or_default())
+        self.read_one(select).await
     }
 
     /// Notes that a lagging standby has taken over, while no node can reach it. It excuses an event

@@ -153,6 +153,11 @@ impl Wired {
         self.routes.iter().any(Route::groups)
     }
 
+    /// The largest group that any of its handlers can take.
+    pub(super) fn most_at_once(&self) -> usize {
+        if self.has_groups() { self.settings.batch } else { 1 }
+    }
+
     /// The plan for a type, whatever a filter may say of one message.
     pub(super) fn plan_of_type(&self, event_type: &str) -> Option<Plan> {
         self.by_type.get(event_type).copied().or(self.raw).map(Plan::Route)

@@ -46,7 +46,7 @@ impl Consumer {
         let Some(inbox) = self.node.inbox.as_deref() else {
             return Ok(Outcome::Finished(Remaining::None));
         };
-        let wanted = if self.wired.has_groups() { self.wired.settings.batch } else { 1 };
+        let wanted = self.wired.most_at_once();
         let mut turn =
             Turn { consumer: self, handle, inbox, queues, wanted, halving: None, next_due: None };
         let started = Instant::now();
@@ -77,9 +77,9 @@ impl Turn<'_> {
         self.keep_only(&fitting).await?;
         let Some(first) = group.first() else { return Ok(()) };
         let (count, first_queue) = (group.len(), first.head.item.queue);
-        let has_all =
-            self.queues.iter().all(|queue| group.iter().any(|one| one.head.item.queue == *queue));
-        let most = if consumer.wired.has_groups() { consumer.wired.settings.batch } else { 1 };
+        let in_group: HashSet<_> = group.iter().map(|one| one.head.item.queue).collect();
+        let has_all = self.queues.iter().all(|queue| in_group.contains(queue));
+        let most = consumer.wired.most_at_once();
         self.wanted = if count == read { most } else { (2 * count).min(most) };
 
         let outcome = self.run(group).await?;
@@ -148,7 +148,7 @@ impl Turn<'_> {
             if wired.is_same_event(stored, first) {
                 plan = Plan::Skip(Skip::Copy);
             } else if is_judged_here && !is_plain {
-                let id = stored.foreign_id().map_or_else(|| stored.id().to_string(), str::to_owned);
+                let id = stored.given_id();
                 plan = Plan::Dead(format!(
                     "its id {id} was first used by an event of another type, tenant or source; \
                      it has a new id now, and a replay runs it"

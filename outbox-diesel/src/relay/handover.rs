@@ -30,8 +30,7 @@ pub(super) async fn register(relay: &Relay, wiring: &Wiring) -> Result<(), Error
         return Err(differing(&missing.spec.name, "this process lacks it"));
     }
     if wiring.inbox_database != Some(relay.database.id()) {
-        let nodes: Vec<Node> =
-            relay.database.query(relay.database.sql("read the other nodes", Node::SELECT)).await?;
+        let nodes = Node::all(&relay.database).await?;
         let is_live = |node: &&Node| node.role == Role::Relay.as_str() && node.remaining > 0;
         let lacked = |name: &&String| {
             nodes.iter().filter(is_live).any(|node| !node.subscriptions.contains_key(*name))
