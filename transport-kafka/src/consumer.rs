@@ -1,156 +1,27 @@
 //! One subscription's consumer. It has two threads, because librdkafka's calls block: one polls,
 //! and one watches the broker and the lag.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use ferrybox_core::transport::{Received, Sink, SubscriptionSpec};
 use ferrybox_core::{Error, ErrorKind};
-use parking_lot::Mutex;
-use rdkafka::client::DefaultClientContext;
-use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer as _, ConsumerContext, Rebalance};
+use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, KafkaResult};
-use rdkafka::{ClientContext, Message as _, Offset, TopicPartitionList};
+use rdkafka::{Message as _, Offset, TopicPartitionList};
 
+use crate::assignment::{Assignment, Consumer, Member};
 use crate::client::{Client, Purpose, REQUEST_TIME, blocking, failed};
 use crate::config::bad_setting;
-use crate::offsets::Partition;
-use crate::topic_id::{self, TopicId};
-use crate::wire;
+use crate::{topic_id, wire};
 
 const POLL_TIME: Duration = Duration::from_millis(50);
 /// How long the consumer simply waits for room before it pauses. A pause discards what was fetched.
 const PATIENCE: Duration = Duration::from_secs(1);
-/// How long running handlers get to finish before their partition goes to another member.
-const HANDOVER_TIME: Duration = Duration::from_secs(1);
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 /// How far a partition may run ahead of one unsettled message.
 const MAX_OPEN_OFFSETS: usize = 1_000_000;
-
-type Consumer = BaseConsumer<Member>;
-
-/// librdkafka's handle on the assignment.
-struct Member(Arc<Assignment>);
-
-impl std::ops::Deref for Member {
-    type Target = Assignment;
-
-    fn deref(&self) -> &Assignment {
-        &self.0
-    }
-}
-
-struct Assignment {
-    topic: String,
-    partitions: Mutex<HashMap<i32, Arc<Partition>>>,
-    paused: AtomicBool,
-    stopped: AtomicBool,
-    topic_id: TopicId,
-    /// Whether the topic that its offsets belong to is gone.
-    is_replaced: AtomicBool,
-    shows_debugging: bool,
-}
-
-impl Assignment {
-    fn stop(&self) {
-        self.stopped.store(true, SeqCst);
-        self.partitions.lock().values().for_each(|partition| partition.revoke());
-    }
-
-    /// librdkafka commits stored offsets by itself: regularly, and when it gives a partition up.
-    fn store(&self, consumer: &Consumer) {
-        if self.is_replaced.load(SeqCst) {
-            return;
-        }
-        let mut offsets = TopicPartitionList::new();
-        for (number, partition) in &*self.partitions.lock() {
-            if let Some(next) = partition.take_committable() {
-                let _ = offsets.add_partition_offset(&self.topic, *number, Offset::Offset(next));
-            }
-        }
-        if offsets.count() > 0
-            && let Err(error) = consumer.store_offsets(&offsets)
-        {
-            tracing::debug!(%error, "offsets were not stored, so copies will follow");
-        }
-    }
-
-    /// Offsets of the old topic may have been committed for the new one.
-    fn forget_offsets(&self, consumer: &Consumer) {
-        let forgotten = consumer.assignment().and_then(|mut assigned| {
-            assigned.set_all_offsets(Offset::Offset(0))?;
-            consumer.store_offsets(&assigned)?;
-            consumer.commit(&assigned, CommitMode::Sync)
-        });
-        if let Err(error) = forgotten {
-            tracing::debug!(%error, "the group's offsets were not set back");
-        }
-    }
-
-    fn apply_pause(&self, consumer: &Consumer) -> KafkaResult<()> {
-        let assigned = consumer.assignment()?;
-        if self.paused.load(SeqCst) {
-            consumer.pause(&assigned)
-        } else {
-            consumer.resume(&assigned)
-        }
-    }
-}
-
-impl ClientContext for Member {
-    fn log(&self, level: RDKafkaLogLevel, facility: &str, line: &str) {
-        if self.topic_id.is_replaced_in(&self.topic, line) {
-            self.is_replaced.store(true, SeqCst);
-        }
-        if self.shows_debugging
-            || !matches!(
-                level,
-                RDKafkaLogLevel::Debug | RDKafkaLogLevel::Info | RDKafkaLogLevel::Notice
-            )
-        {
-            DefaultClientContext.log(level, facility, line);
-        }
-    }
-
-    fn error(&self, error: KafkaError, reason: &str) {
-        tracing::debug!(%error, reason, "a Kafka consumer reported an error");
-    }
-}
-
-impl ConsumerContext for Member {
-    fn pre_rebalance(&self, consumer: &Consumer, rebalance: &Rebalance<'_>) {
-        let Rebalance::Revoke(revoked) = rebalance else { return };
-        let numbers: Vec<_> =
-            revoked.elements().iter().map(|element| element.partition()).collect();
-        let leaving: Vec<_> = numbers
-            .iter()
-            .filter_map(|number| self.partitions.lock().get(number).cloned())
-            .collect();
-        leaving.iter().for_each(|partition| partition.revoke());
-        let started = Instant::now();
-        // Beyond the map's reference and this one, each is a delivery that is still held.
-        while leaving.iter().any(|partition| Arc::strong_count(partition) > 2)
-            && started.elapsed() < HANDOVER_TIME
-            && !self.stopped.load(SeqCst)
-        {
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        self.store(consumer);
-        self.partitions.lock().retain(|number, _| !numbers.contains(number));
-    }
-
-    fn post_rebalance(&self, consumer: &Consumer, rebalance: &Rebalance<'_>) {
-        // A pause outlasts a rebalance, whether or not it is still wanted.
-        if matches!(rebalance, Rebalance::Assign(_))
-            && let Err(error) = self.apply_pause(consumer)
-        {
-            tracing::debug!(%error, "new partitions were not paused or resumed");
-        }
-    }
-}
 
 struct StopOnDrop(Arc<Assignment>);
 
@@ -171,15 +42,8 @@ pub(crate) async fn consume(
     };
     let partitions = client.ensure_topic(&topic, purpose).await?;
     let (mut config, durable) = (client.config.consumer(&spec.group, spec.durable), spec.durable);
-    let assignment = Arc::new(Assignment {
-        topic,
-        topic_id: TopicId::default(),
-        is_replaced: false.into(),
-        shows_debugging: client.config.add_debugging(&mut config, topic_id::DEBUG_CONTEXT),
-        partitions: Mutex::default(),
-        paused: false.into(),
-        stopped: false.into(),
-    });
+    let shows_debugging = client.config.add_debugging(&mut config, topic_id::DEBUG_CONTEXT);
+    let assignment = Arc::new(Assignment::new(topic, shows_debugging));
     let _stop = StopOnDrop(assignment.clone());
     let (failure, mut failures) = tokio::sync::mpsc::unbounded_channel();
     let (shared, fed) = (assignment.clone(), sink.clone());
@@ -210,6 +74,11 @@ fn run(
 ) -> Result<(), Error> {
     let assignment = consumer.context();
     let attempted = format!("read the topic {:?}", assignment.topic);
+    if durable {
+        let cluster = consumer.client().fetch_cluster_id(REQUEST_TIME);
+        let silent = || Error::new(ErrorKind::Unavailable, &attempted, "the broker did not answer");
+        assignment.topic_id.set_cluster(cluster.ok_or_else(silent)?);
+    }
     let started = match durable {
         true => consumer.subscribe(&[&assignment.topic]),
         // A temporary subscription joins no group, so it leaves nothing behind.
@@ -252,8 +121,8 @@ fn poll(consumer: &Consumer, sink: &Sink, attempted: &str) -> Result<(), Error> 
             assignment.apply_pause(consumer).map_err(|cause| failed(attempted, cause))?;
         }
         let polled_now = consumer.poll(POLL_TIME);
-        if assignment.is_replaced.load(SeqCst) {
-            // The next consumer must not start before this is done.
+        assignment.check_inherited_offsets(consumer).map_err(|cause| failed(attempted, cause))?;
+        if assignment.topic_id.is_replaced() {
             assignment.forget_offsets(consumer);
             return Err(Error::new(
                 ErrorKind::Unavailable,

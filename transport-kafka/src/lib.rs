@@ -1,5 +1,6 @@
 //! The Kafka transport of ferrybox.
 
+mod assignment;
 mod client;
 mod config;
 mod consumer;

@@ -97,3 +97,42 @@ async fn a_kafka_topic_that_is_made_again_is_read_from_its_start() {
     proxy.set(ferrybox_tests::proxy::Mode::Pass);
     eventually("all have arrived", async || world.effects("x").await.len() == 120).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_kafka_offset_that_is_committed_late_skips_nothing_of_a_new_topic() {
+    use rdkafka::admin::{AdminClient, AdminOptions};
+    use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+    let (world, url) = (World::new().await, super::fresh_url("kafka") + "&shards=1");
+    let parsed = ferrybox::transport::BrokerUrl::parse(&url, &["kafka"]).unwrap();
+    let mut config = rdkafka::ClientConfig::new();
+    config.set("bootstrap.servers", parsed.host_ports(9092).join(","));
+    let admin: AdminClient<_> = config.create().unwrap();
+    let member: BaseConsumer =
+        config.set("group.id", format!("{}.x", parsed.prefix)).create().unwrap();
+    let publish = async |numbers: std::ops::Range<i64>| {
+        let bus = Bus::new("test", transport(&url));
+        for number in numbers {
+            eventually("it is sent", async || bus.publish(step(number, 0)).await.is_ok()).await;
+        }
+    };
+    let consume = || start(world.consumer(transport(&url)).subscribe("x", Idempotent::new(note)));
+    let service = consume().await;
+    publish(0..20).await;
+    world.effects_reach(20).await;
+    service.shutdown().await.unwrap();
+
+    let (topic, mut offsets) =
+        (format!("{}.events", parsed.prefix), rdkafka::TopicPartitionList::new());
+    offsets.add_partition(&topic, 0);
+    let committed = || member.committed_offsets(offsets.clone(), ms(30_000)).unwrap();
+    let old = committed();
+    assert_eq!(old.elements()[0].offset(), rdkafka::Offset::Offset(20));
+    let options = AdminOptions::new().operation_timeout(Some(ms(10_000)));
+    admin.delete_topics(&[&topic], &options).await.unwrap();
+    let is_gone = async || committed().elements()[0].offset() == rdkafka::Offset::Invalid;
+    eventually("the old offset is gone", is_gone).await;
+    publish(20..50).await;
+    eventually("it is committed", async || member.commit(&old, CommitMode::Sync).is_ok()).await;
+    let _service = consume().await;
+    eventually("all have arrived", async || world.effects("x").await.len() == 50).await;
+}
