@@ -12,6 +12,14 @@ use crate::nodes::{Build, Nodes};
 use crate::operator::Operator;
 use crate::{Broker, Options, Store, name_of};
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Standby {
+    Synchronous,
+    Lagging,
+    /// The broker confirms what the old primary had only once the new one has reused its numbers.
+    LaggingBehindSends,
+}
+
 pub struct Cluster {
     pub nodes: Nodes,
     pub ledger: Ledger,
@@ -111,13 +119,16 @@ impl Cluster {
     }
 
     /// Runs a standby for a while, kills the primary, and leads every node to the standby.
-    pub async fn fail_over(&mut self, synchronous: bool, after: Duration) -> Result<(), BoxError> {
+    pub async fn fail_over(&mut self, standby: Standby, after: Duration) -> Result<(), BoxError> {
         let (Some(servers), Some(proxy), Some(own_proxy)) =
             (&mut self.servers, &self.database_proxy, &self.own_proxy)
         else {
             return Err("only PostgreSQL has a standby".into());
         };
+        let synchronous = standby == Standby::Synchronous;
+        let stalled = self.broker_proxy.as_ref().filter(|_| standby == Standby::LaggingBehindSends);
         servers.start_standby(synchronous);
+        stalled.inspect(|broker| broker.set(Mode::Stall));
         self.nodes.wait(after).await?;
         let mut taken = None;
         if !synchronous {
@@ -132,6 +143,10 @@ impl Cluster {
         }
         proxy.front(servers.get("POSTGRES_URL"));
         proxy.set(Mode::Pass);
+        if let Some(broker) = stalled {
+            self.nodes.wait(Duration::from_secs(1)).await?;
+            broker.set(Mode::Pass);
+        }
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use ferrybox::BoxError;
 use ferrybox::admin::State;
 use ferrybox_tests::proxy::Mode;
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Standby};
 use crate::nodes::Spec;
 use crate::operator::SUBSCRIPTIONS;
 use crate::words::{LEASE, Role, Version};
@@ -26,6 +26,7 @@ pub enum Fault {
     Deploy,
     FailOver,
     FailOverLagging,
+    FailOverWhileSending,
     SlowPublisher,
     OldSnapshot,
     Pause,
@@ -36,8 +37,9 @@ pub enum Fault {
 impl Fault {
     /// Whether nodes of the first release get through it, and its tables allow it.
     pub fn suits_earlier_nodes(self) -> bool {
-        use Fault::{Deploy, FailOver, FailOverLagging, Pause, Replay, RetryNow};
-        !matches!(self, Deploy | FailOver | FailOverLagging | Pause | RetryNow | Replay)
+        let fails_over =
+            matches!(self, Self::FailOver | Self::FailOverLagging | Self::FailOverWhileSending);
+        !fails_over && !matches!(self, Self::Deploy | Self::Pause | Self::RetryNow | Self::Replay)
     }
 }
 
@@ -58,6 +60,7 @@ pub fn deck(options: &Options) -> Vec<Fault> {
         (Fault::Deploy, 6),
         (Fault::FailOver, server),
         (Fault::FailOverLagging, server),
+        (Fault::FailOverWhileSending, server * broker * proxy),
         (Fault::SlowPublisher, 3 * server),
         (Fault::OldSnapshot, 2 * server),
         (Fault::Pause, 4),
@@ -105,8 +108,11 @@ pub async fn cause(
             let other = if wanted == Version::First { Version::Second } else { Version::First };
             return Ok(deploy(cluster, wanted).await? || deploy(cluster, other).await?);
         }
-        Fault::FailOver => cluster.fail_over(true, lasting).await?,
-        Fault::FailOverLagging => cluster.fail_over(false, lasting).await?,
+        Fault::FailOver => cluster.fail_over(Standby::Synchronous, lasting).await?,
+        Fault::FailOverLagging => cluster.fail_over(Standby::Lagging, lasting).await?,
+        Fault::FailOverWhileSending => {
+            cluster.fail_over(Standby::LaggingBehindSends, lasting).await?;
+        }
         Fault::SlowPublisher => cluster.operator.publish_slowly(long),
         Fault::OldSnapshot => cluster.operator.hold_a_snapshot(long),
         Fault::Pause => {

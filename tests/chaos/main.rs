@@ -57,6 +57,9 @@ struct Options {
     /// Events a second, on 10,000 keys, in a release build; by default 40, on 40 keys
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     rate: Option<u32>,
+    /// The rows that a relay holds. A small window is often full
+    #[arg(long)]
+    window: Option<usize>,
     /// Cause only these faults
     #[arg(long, value_delimiter = ',')]
     only: Vec<Fault>,

@@ -74,6 +74,7 @@ impl Nodes {
         let mut command = Command::new(earlier.unwrap_or(&self.present));
         command.args([name_of(&spec.role), name_of(&spec.version)]);
         command.args(self.options.rate.map(|rate| format!("--rate={rate}")));
+        command.args(self.options.window.map(|rows| format!("--window={rows}")));
         command.args(self.options.without.map(|what| format!("--without={}", name_of(&what))));
         command.envs(self.variables.clone()).stdin(Stdio::piped()).stdout(Stdio::piped());
         let (mut process, ready) = (Process::spawn(&mut command), Arc::new(OnceLock::new()));

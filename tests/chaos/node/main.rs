@@ -31,10 +31,12 @@ struct Options {
     #[arg(long)]
     rate: Option<u32>,
     #[arg(long)]
+    window: Option<usize>,
+    #[arg(long)]
     without: Option<Without>,
 }
 
-fn settings() -> Result<Settings, BoxError> {
+fn settings(options: &Options) -> Result<Settings, BoxError> {
     let ids = format!("{}s", IDS_KEPT.as_secs());
     let retention = serde_json::json!({ "sent": "5s", "processed": ids, "interval": "2s" });
     let mut settings = Settings::load(serde_json::json!({ "retention": retention }))?;
@@ -42,6 +44,9 @@ fn settings() -> Result<Settings, BoxError> {
     // Only a doomed event may die: any other would leave a gap. Every crash is the checker's doing.
     settings.handlers.retry = RetryPolicy::waits([Duration::from_millis(30)]).attempts(1000);
     (settings.handlers.crash_limit, settings.handlers.timeout) = (1000, Duration::from_secs(3));
+    if let Some(rows) = options.window {
+        (settings.relay.window, settings.relay.batch) = (rows, rows.min(settings.relay.batch));
+    }
     Ok(settings)
 }
 
@@ -62,7 +67,7 @@ async fn main() -> Result<(), BoxError> {
         (Outbox::new("ledger", &database), database.dialect() == Dialect::Postgres);
     let transport = ferrybox::transport_from_url(&options.transport)?;
     let builder =
-        Service::builder("ledger", transport).settings(settings()?).outbox(outbox.clone());
+        Service::builder("ledger", transport).settings(settings(&options)?).outbox(outbox.clone());
     let builder = match options.role {
         Role::Installer => {
             database.migrate().await?;
