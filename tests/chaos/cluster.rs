@@ -134,6 +134,11 @@ impl Cluster {
         if !synchronous {
             // What it commits from here on, no node hears of, and so none acknowledges.
             proxy.set(Mode::Cut);
+            if stalled.is_some() {
+                // New connections wait, as at a pooler, so a relay may meet no error at all.
+                tokio::time::sleep(Duration::from_millis(10)).await;
+                proxy.set(Mode::Stall);
+            }
             taken = Some(persist(async || self.ledger.taken().await).await?);
         }
         servers.promote_standby();

@@ -42,7 +42,7 @@ impl Proxy {
         let accepting = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
-                connections.spawn(relay(client, to.borrow().clone(), modes.clone()));
+                connections.spawn(relay(client, to.clone(), modes.clone()));
                 while connections.try_join_next().is_some() {}
             }
         });
@@ -72,9 +72,12 @@ impl Drop for Proxy {
 
 async fn relay(
     mut client: TcpStream,
-    target: String,
+    target: Arc<watch::Sender<String>>,
     mut mode: watch::Receiver<Mode>,
 ) -> std::io::Result<()> {
+    // One that comes during a stall is led to wherever the server is afterwards.
+    let _ = mode.wait_for(|mode| *mode != Mode::Stall).await;
+    let target = target.borrow().clone();
     let mut server = TcpStream::connect(target).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
