@@ -34,6 +34,7 @@ drop_root() {
 
 postgres_bin() {
   local found
+  [ -z "${FERRYBOX_PROGRAMS_POSTGRES:-}" ] || { echo "$FERRYBOX_PROGRAMS_POSTGRES" && return; }
   found=$({ command -v initdb || printf '%s\n' /usr/lib/postgresql/*/bin/initdb; } | sort -V | tail -n 1)
   [ -x "$found" ] && dirname "$(realpath "$found")"
 }
@@ -68,8 +69,9 @@ run_postgres() {
   bin=$(postgres_bin)
   drop_root "$dir"
   launch "$1" QUIT "${unprivileged[@]}" "$bin/postgres" -D "$(data_of "$1")" -p "$(port "$1")" \
-    -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c hba_file="$dir/hba.conf" \
+    -c listen_addresses=127.0.0.1 -c unix_socket_directories="${FERRYBOX_TEST_SOCKETS:+$dir}" -c hba_file="$dir/hba.conf" \
     -c max_connections=600 -c shared_buffers=512MB -c max_wal_size=4GB -c wal_level=logical \
+    -c max_prepared_transactions="${FERRYBOX_TEST_PREPARED:-0}" \
     -c shared_preload_libraries=pg_stat_statements -c ssl=on -c ssl_ca_file="$dir/ca.pem" \
     -c ssl_cert_file="$dir/server.pem" -c ssl_key_file="$dir/server.key"
   await "$1" "$bin/pg_isready" -q -h 127.0.0.1 -p "$(port "$1")" -U postgres
@@ -126,15 +128,20 @@ promote_standby() {
 env_postgres() {
   echo "POSTGRES_URL postgres://postgres@127.0.0.1:$(port postgres)/postgres?sslmode=disable"
   echo "POSTGRES_BIN $(postgres_bin)"
+  echo "POSTGRES_FILES $state/postgres"
+}
+
+pgbouncer_program() {
+  echo "${FERRYBOX_PROGRAMS_PGBOUNCER:-$(command -v pgbouncer)}"
 }
 
 pgbouncer_prepares() {
-  [ "$(pgbouncer --version | sed -n '1s/.* 1\.\([0-9]*\).*/\1/p')" -ge 21 ]
+  [ "$("$(pgbouncer_program)" --version | sed -n '1s/.* 1\.\([0-9]*\).*/\1/p')" -ge 21 ]
 }
 
 # In transaction mode, in front of this directory's PostgreSQL.
 start_pgbouncer() {
-  need pgbouncer pgbouncer
+  [ -n "${FERRYBOX_PROGRAMS_PGBOUNCER:-}" ] || need pgbouncer pgbouncer
   local dir=$state/pgbouncer
   mkdir -p "$dir"
   echo '"postgres" ""' >"$dir/users"
@@ -149,13 +156,14 @@ auth_type = trust
 auth_file = $dir/users
 pool_mode = transaction
 server_round_robin = 1
-max_client_conn = 500
+max_client_conn = 1000
+default_pool_size = 200
 CONFIG
   if pgbouncer_prepares; then
-    echo 'max_prepared_statements = 200' >>"$dir/pgbouncer.ini"
+    echo "max_prepared_statements = ${FERRYBOX_TEST_POOLED_STATEMENTS:-200}" >>"$dir/pgbouncer.ini"
   fi
   drop_root "$dir"
-  launch pgbouncer KILL "${unprivileged[@]}" "$(command -v pgbouncer)" "$dir/pgbouncer.ini"
+  launch pgbouncer KILL "${unprivileged[@]}" "$(pgbouncer_program)" "$dir/pgbouncer.ini"
   await pgbouncer is_listening "$(port pgbouncer)"
 }
 
@@ -167,13 +175,20 @@ env_pgbouncer() {
 start_amqp() {
   # Debian's command in PATH switches to the system's own account and files.
   local server=/usr/lib/rabbitmq/bin/rabbitmq-server dir=$state/amqp
-  [ -x $server ] || need rabbitmq-server rabbitmq-server
-  [ -x $server ] || server=rabbitmq-server
+  local root=${FERRYBOX_PROGRAMS_RABBITMQ:-} erlang=(env)
+  if [ -n "$root" ]; then
+    server=$(echo "$root"/usr/lib/rabbitmq/lib/*/sbin/rabbitmq-server)
+    erlang=(env ERL_ROOTDIR="$root/usr/lib/erlang" PATH="$root/usr/lib/erlang/bin:$PATH")
+  fi
+  [ -x "$server" ] || need rabbitmq-server rabbitmq-server
+  [ -x "$server" ] || server=rabbitmq-server
   mkdir -p "$dir"
-  echo '[rabbitmq_auth_mechanism_ssl].' >"$dir/plugins"
+  echo '[rabbitmq_auth_mechanism_ssl, rabbitmq_management].' >"$dir/plugins"
   cat >"$dir/rabbitmq.conf" <<CONFIG
 listeners.tcp.1 = 127.0.0.1:$(port amqp)
 listeners.ssl.1 = 127.0.0.1:$(port amqp-tls)
+management.tcp.ip = 127.0.0.1
+management.tcp.port = $(port amqp-management)
 ssl_options.cacertfile = $state/certs/ca.pem
 ssl_options.certfile = $state/certs/server.pem
 ssl_options.keyfile = $state/certs/server.key
@@ -190,9 +205,9 @@ log.console = true
 log.console.level = warning
 log.file = false
 CONFIG
-  launch epmd KILL epmd -address 127.0.0.1 -port "$(port epmd)"
+  launch epmd KILL "${erlang[@]}" epmd -address 127.0.0.1 -port "$(port epmd)"
   await epmd is_listening "$(port epmd)"
-  launch amqp KILL env HOME="$dir" ERL_EPMD_PORT="$(port epmd)" ERL_CRASH_DUMP=/dev/null \
+  launch amqp KILL "${erlang[@]}" HOME="$dir" ERL_EPMD_PORT="$(port epmd)" ERL_CRASH_DUMP=/dev/null \
     RABBITMQ_NODENAME=ferrybox@localhost RABBITMQ_DIST_PORT="$(port amqp-distribution)" \
     RABBITMQ_CONF_ENV_FILE="$dir/none" RABBITMQ_ADVANCED_CONFIG_FILE="$dir/none.config" \
     RABBITMQ_CONFIG_FILE="$dir/rabbitmq.conf" RABBITMQ_ENABLED_PLUGINS_FILE="$dir/plugins" \
@@ -200,6 +215,7 @@ CONFIG
     RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS='-start_epmd false -rabbit channel_tick_interval 1000 -kernel inet_dist_use_interface {127,0,0,1}' \
     "$server"
   await amqp is_listening "$(port amqp-tls)"
+  await amqp is_listening "$(port amqp-management)"
 }
 
 # RabbitMQ 3.10 saves its list of quorum queues half a second after it changes. Killed before that,
@@ -212,6 +228,7 @@ await_saved_queues() {
 
 env_amqp() {
   echo "AMQP_URL amqp://$user-client:$password@127.0.0.1:$(port amqp)"
+  echo "AMQP_MANAGEMENT http://127.0.0.1:$(port amqp-management)"
   echo "AMQP_TLS_URL amqps://$user-client:$password@localhost:$(port amqp-tls)"
 }
 
@@ -257,8 +274,11 @@ ssl.keystore.location=$dir/keystore.pem
 ssl.truststore.type=PEM
 ssl.truststore.location=$state/certs/ca.pem
 ssl.client.auth=required
-sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256
-listener.name.sasl_ssl.plain.sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required user_$user="$password";
+authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+super.users=User:ANONYMOUS;User:CN=$user-client;User:$user
+sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,OAUTHBEARER
+listener.name.sasl_ssl.oauthbearer.sasl.jaas.config=org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="$user";
+listener.name.sasl_ssl.plain.sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required user_$user="$password" user_narrow="$password";
 listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config=org.apache.kafka.common.security.scram.ScramLoginModule required;
 CONFIG
     [ -e "$dir/data/meta.properties" ] ||
@@ -284,7 +304,7 @@ run_nats() {
     cluster=()
     if [ "$nodes" -gt 1 ]; then
       cluster=(--cluster_name ferrybox --cluster "nats://127.0.0.1:$(port "$1-route.$node")")
-      cluster+=(--routes "$(addresses "$1-route" nats://)")
+      cluster+=(--routes "$(addresses "$1-route" nats://)" ${FERRYBOX_TEST_NO_ADVERTISE:+--no_advertise})
     fi
     launch "$1.$node" KILL "$2" -n "node-$node" -a 127.0.0.1 -p "$(port "$1.$node")" -js -sd "$state/$1.$node" "${cluster[@]}"
     await "$1.$node" is_listening "$(port "$1.$node")"

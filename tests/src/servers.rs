@@ -52,6 +52,11 @@ impl Private {
         self.run(&["standby", if synchronous { "synchronous" } else { "lagging" }]);
     }
 
+    pub fn standby_port(&self) -> String {
+        let port = std::fs::read_to_string(self.directory.path().join("ports/standby"));
+        port.expect("a standby").trim().to_owned()
+    }
+
     /// Kills PostgreSQL and promotes its standby, which has another URL.
     pub fn promote_standby(&mut self) {
         self.run(&["promote"]);
