@@ -74,9 +74,9 @@ impl DatabaseBuilder {
         self
     }
 
-    /// Uses a `postgres://` URL, or the path of a SQLite file.
+    /// Uses a `postgres://` URL, a string such as `host=db user=shop`, or the path of a SQLite file.
     ///
-    /// `sslmode`, `sslrootcert`, `sslcert` and `sslkey` mean what they do in libpq.
+    /// The first two mean what they do to psql, with the same `PG*` variables and files.
     pub fn url(self, url: &str) -> Result<Database, Error> {
         let refused =
             |reason: String| Err(Error::new(ErrorKind::Setup, "use the database URL", reason));
@@ -84,6 +84,10 @@ impl DatabaseBuilder {
         let needs =
             |feature: &str| refused(format!("it needs the `{feature}` feature of ferrybox"));
         match url.split_once("://") {
+            #[cfg(feature = "postgres")]
+            _ if crate::driver::libpq::is_pairs(url) => {
+                self.build(crate::driver::postgres::from_url(url)?)
+            }
             #[cfg(feature = "postgres")]
             Some(("postgres" | "postgresql", _)) => {
                 self.build(crate::driver::postgres::from_url(url)?)

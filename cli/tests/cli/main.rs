@@ -2,6 +2,8 @@
 
 #[cfg(feature = "servers")]
 mod brokers;
+#[cfg(feature = "servers")]
+mod connecting;
 mod operating;
 mod publishing;
 

@@ -1,10 +1,10 @@
 //! Connections of any backend, behind one interface.
 
+#[cfg(feature = "postgres")]
+pub(crate) mod libpq;
 pub(crate) mod pools;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
-#[cfg(feature = "postgres")]
-mod postgres_tls;
 #[cfg(feature = "sqlite")]
 pub(crate) mod sqlite;
 mod watch;

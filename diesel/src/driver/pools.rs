@@ -9,7 +9,7 @@ use ferrybox_core::{Error, ErrorKind};
 use super::{Connect, RawConnection};
 use crate::Dialect;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) const CONNECTING: &str = "connect to the database";
 
 /// Lends connections.

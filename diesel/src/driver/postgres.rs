@@ -11,15 +11,14 @@ use diesel_async::{
     AnsiTransactionManager, AsyncConnection, AsyncPgConnection, RunQueryDsl, SimpleAsyncConnection,
     TransactionManager,
 };
-use ferrybox_core::internal::{TypeName, describe};
+use ferrybox_core::internal::TypeName;
 use ferrybox_core::{Error, ErrorKind};
 use futures_util::{FutureExt, StreamExt};
 
-use super::pools::{CONNECTING, Driver};
-use super::postgres_tls::TlsOptions;
+use super::libpq::{Target, TlsOptions};
+use super::pools::Driver;
 use super::{Cancel, RawConnection, Watch};
 use crate::Dialect;
-use crate::error::kind_of_state;
 use crate::sql::{Row, Statement};
 
 pub(crate) fn driver<F>(open: impl Fn() -> F + Send + Sync + 'static) -> Driver
@@ -40,30 +39,12 @@ where
 
 pub(crate) fn from_url(url: &str) -> Result<Driver, Error> {
     let invalid = |cause| Error::new(ErrorKind::Setup, "use the database URL", cause);
-    let (url, tls) = TlsOptions::take_from(url).map_err(invalid)?;
-    let mut config: tokio_postgres::Config =
-        url.parse().map_err(|cause| invalid(Box::new(cause)))?;
-    config.ssl_mode(tls.negotiation());
-    if config.get_application_name().is_none() {
-        config.application_name("ferrybox");
-    }
-    let target = Arc::new((config, Arc::new(tls)));
-    // A bad certificate file should fail now, not at the first connection.
-    target.1.connector().map_err(invalid)?;
+    let target = Arc::new(Target::new(url).map_err(invalid)?);
     Ok(driver(move || {
         let target = target.clone();
         async move {
-            // The files are read each time, so that a renewed certificate is picked up.
-            let tls = target
-                .1
-                .connector()
-                .map_err(|cause| Error::new(ErrorKind::Unavailable, CONNECTING, cause))?;
-            let (client, connection) = target.0.connect(tls).await.map_err(not_connected)?;
-            let mut connection =
-                AsyncPgConnection::try_from_client_and_connection(client, connection)
-                    .await
-                    .map_err(|cause| Error::new(ErrorKind::Unavailable, CONNECTING, cause))?;
-            let (tls, default) = (target.1.clone(), get_default_instrumentation());
+            let mut connection = target.connect().await?;
+            let (tls, default) = (target.tls.clone(), get_default_instrumentation());
             connection.set_instrumentation(Own { watch: Watch::default(), tls, default });
             Ok(connection)
         }
@@ -82,21 +63,6 @@ impl Instrumentation for Own {
         self.watch.on_event(&event);
         self.default.on_connection_event(event);
     }
-}
-
-fn not_connected(cause: tokio_postgres::Error) -> Error {
-    let text = describe(&cause);
-    let kind = match cause.code() {
-        Some(state) => kind_of_state(state.code()),
-        None if text.contains("password missing") || text.contains("peer certificate") => {
-            ErrorKind::Denied
-        }
-        None if text.contains("invalid configuration") || text.contains("does not support TLS") => {
-            ErrorKind::Setup
-        }
-        None => ErrorKind::Unavailable,
-    };
-    Error::new(kind, CONNECTING, cause)
 }
 
 #[async_trait]
