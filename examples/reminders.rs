@@ -58,8 +58,9 @@ async fn main() -> Result<(), BoxError> {
         (Duration::from_secs(3600), CartAbandoned { cart: 1 }),
         (Duration::from_secs(1), CartAbandoned { cart: 2 }),
     ];
-    let ids =
-        conn.transaction(async |conn| outbox.publish_all_later(conn, reminders).await).await?;
+    let ids = conn
+        .immediate_transaction(async |conn| outbox.publish_all_later(conn, reminders).await)
+        .await?;
     println!(
         "cart 1 checked out, so its reminder is cancelled: {:?}",
         outbox.cancel(&mut conn, ids[0]).await?

@@ -46,7 +46,8 @@ async fn register(
     email: &str,
 ) -> Result<Envelope<UserRegistered>, BoxError> {
     let registered = Registered { id: Uuid::now_v7(), email: email.to_owned() };
-    conn.transaction(async |conn| {
+    // A plain transaction that reads first could fail at once, because the relay writes too.
+    conn.immediate_transaction(async |conn| {
         let row = (users::id.eq(registered.id.to_string()), users::email.eq(email));
         diesel::insert_into(users::table).values(row).execute(conn).await?;
         let event = Envelope::new(UserRegistered::from(registered)).with_tenant("acme");

@@ -6,6 +6,7 @@ use ferrybox_core::{Error, ErrorKind};
 use tokio::sync::{Mutex, watch};
 
 use crate::clock::Clock;
+use crate::default_level::DefaultLevel;
 use crate::dialect::{DEFAULT_NAMESPACE, Vocabulary};
 use crate::driver::pools::{self, Checkout, Driver, OwnPool, Source};
 use crate::driver::{Connect, RawConnection};
@@ -41,6 +42,7 @@ struct Inner {
     shares: Arc<Shares>,
     background: OwnPool,
     leases: OwnPool,
+    default_level: DefaultLevel,
     /// Queues this process's SQLite writers fairly, which SQLite's own busy handler does not.
     write_turn: Option<Arc<Mutex<()>>>,
     nudges: watch::Sender<()>,
@@ -140,6 +142,7 @@ impl DatabaseBuilder {
             handlers,
             background: OwnPool::new(&connect, self.background_connections)?,
             leases: OwnPool::new(&connect, 1)?,
+            default_level: DefaultLevel::default(),
             connect,
             write_turn: one_writer.then(Arc::default),
             nudges: watch::Sender::default(),
@@ -271,7 +274,14 @@ impl Database {
 
     async fn session(&self, pool: &OwnPool, writes: bool) -> Result<Session, Error> {
         let turn = self.write_turn(writes).await;
-        Ok(Session::new(pool.checkout().await?, turn))
+        let checkout = pool.checkout().await?;
+        let is_new = checkout.is_new();
+        let mut session = Session::new(checkout, turn);
+        if self.dialect() == Dialect::Postgres {
+            session.has_strict_default =
+                self.0.default_level.is_strict(self, &mut session, is_new).await?;
+        }
+        Ok(session)
     }
 
     async fn write_turn(&self, writes: bool) -> Option<tokio::sync::OwnedMutexGuard<()>> {

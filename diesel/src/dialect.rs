@@ -72,6 +72,8 @@ impl Vocabulary {
             // An array is computed once, and leads PostgreSQL to an index.
             "among" => ("= any(array(", "in ("),
             "end_among" => ("))", ")"),
+            // A transaction that has notified cannot be prepared.
+            "may_notify" => ("current_setting('max_prepared_transactions') = '0'", "false"),
             "greatest" => ("greatest", "max"),
             "least" => ("least", "min"),
             "distinct_from" => ("is distinct from", "is not"),

@@ -77,9 +77,19 @@ pub(crate) fn kind_of_state(state: &str) -> ErrorKind {
 pub(crate) fn failed(attempted: &str, cause: DieselError) -> Error {
     match kind_of(&cause) {
         ErrorKind::Schema => Error::new(ErrorKind::Schema, attempted, NotMigrated(cause)),
+        kind if is_poolers_mix_up(&cause) => Error::new(kind, attempted, BehindPooler(cause)),
         kind => Error::new(kind, attempted, cause),
     }
 }
+
+/// Whether a prepared statement is missing, or another client's has its name.
+pub fn is_poolers_mix_up(error: &(dyn std::error::Error + 'static)) -> bool {
+    matches!(sqlstate(error).as_deref(), Some("26000" | "42P05"))
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}; behind PgBouncer, use version 1.21 or later and set max_prepared_statements")]
+struct BehindPooler(#[source] DieselError);
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}; if the tables are missing, call `Database::migrate` or run `ferrybox migrate`")]

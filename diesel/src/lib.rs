@@ -9,6 +9,7 @@ mod blame;
 mod clock;
 mod connection;
 mod database;
+mod default_level;
 mod dialect;
 mod driver;
 mod error;
@@ -36,8 +37,12 @@ pub mod internal {
     pub use crate::clock::{Clock, micros, wait_of};
     pub use crate::connection::Operation;
     pub use crate::driver::{RawConnection, Watch};
-    pub use crate::error::sqlstate;
+    pub use crate::error::{is_poolers_mix_up, sqlstate};
     pub use crate::lease::{Lease, LeaseState, Load, Node, Role};
+    /// Passes an origin on to triggers.
+    pub mod origin {
+        pub use crate::origin::{sql, statement};
+    }
     /// Deletes finished rows.
     pub mod retention {
         pub use crate::retention::{Cleaner, history};

@@ -28,6 +28,8 @@ pub struct Session {
     reusable: bool,
     /// Whether it is closed at the end, however that comes.
     is_tainted: bool,
+    /// Whether a statement by itself must ask for read committed.
+    pub(crate) has_strict_default: bool,
     deadline: Duration,
     /// SQLite's turn to write.
     _turn: Option<OwnedMutexGuard<()>>,
@@ -42,6 +44,7 @@ impl Session {
             in_transaction: false,
             reusable: true,
             is_tainted: false,
+            has_strict_default: false,
             deadline,
             _turn: turn,
             share: None,
@@ -80,7 +83,18 @@ impl Session {
     }
 
     pub(crate) async fn rows(&mut self, statement: Statement) -> Result<Vec<Row>, Error> {
-        self.guarded(statement.attempted, |connection| connection.run(statement)).await
+        if self.in_transaction || !self.has_strict_default {
+            return self.guarded(statement.attempted, |connection| connection.run(statement)).await;
+        }
+        // Our reads would make the user's serializable transactions fail. A session's setting would
+        // reach other clients of a pooler.
+        self.in_transaction = true;
+        let rows = self.guarded(statement.attempted, |connection| {
+            connection.batch_then("begin isolation level read committed", statement)
+        });
+        let rows = rows.await;
+        let ended = self.end("commit").await;
+        rows.and_then(|rows| ended.map(|()| rows))
     }
 
     /// Runs a statement, and reads its rows.

@@ -60,7 +60,8 @@ pub(crate) fn amendment(rows: Vec<Row>) -> Result<Amendment, Error> {
 
 /// Anything later is found by the scheduler's poll, so it costs its transaction no NOTIFY.
 fn waking_if_soon(database: &Database, statement: &str) -> String {
-    let wake = "case when due_at < {now} + 2000000 then pg_notify('{channel}', 'due') is null end";
+    let wake = "case when due_at < {now} + 2000000 and {may_notify}
+        then pg_notify('{channel}', 'due') is null end";
     format!("{statement} returning {}", database.choose(wake, "1"))
 }
 

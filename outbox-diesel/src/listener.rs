@@ -16,7 +16,8 @@ pub(crate) struct Listener {
 
 impl Listener {
     /// `None` where notifications do not arrive: on SQLite, and behind a transaction pooler, which
-    /// accepts LISTEN and then forgets it. Also `None` if the server has no connection to spare.
+    /// accepts LISTEN and then forgets it. Also `None` if the server has no connection to spare, or
+    /// allows prepared transactions: a publisher notifies only a relay that listens.
     pub(crate) async fn connect(database: &Database, wanted: bool) -> Option<Self> {
         if !database.choose(wanted, false) {
             return None;
@@ -27,6 +28,11 @@ impl Listener {
 
     /// Only hearing our own notification tells whether they arrive.
     async fn try_connect(database: &Database) -> Result<Option<Self>, Error> {
+        let may_notify = database.sql("test the notifications", "select 1 where {may_notify}");
+        if database.query::<()>(may_notify).await?.is_empty() {
+            tracing::info!("a transaction that notifies could not be prepared; polling instead");
+            return Ok(None);
+        }
         let mut listener = Self { session: database.dedicated_session().await? };
         listener
             .session

@@ -43,7 +43,10 @@ impl ScheduleChange {
 
 /// The notification goes out at the commit, wherever it stands.
 fn waking(database: &Database, mut statements: Vec<Statement>) -> Operation<bool> {
-    let wake = database.sql("wake the scheduler", "select pg_notify('{channel}', 'due') is null");
+    let wake = database.sql(
+        "wake the scheduler",
+        "select pg_notify('{channel}', 'due') is null where {may_notify}",
+    );
     statements.splice(..0, database.choose(Some(wake), None));
     Operation::new(database.dialect(), statements, |rows| Ok(!rows.is_empty()))
 }

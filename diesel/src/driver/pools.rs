@@ -25,6 +25,11 @@ pub(crate) trait Source: Send + Sync {
 pub(crate) trait Checkout: Send {
     fn connection(&mut self) -> &mut dyn RawConnection;
 
+    /// Whether this is its first use.
+    fn is_new(&self) -> bool {
+        false
+    }
+
     /// Closes it now, which ends its transaction and frees its locks.
     fn discard(self: Box<Self>);
 }
@@ -78,6 +83,10 @@ impl Source for OwnPool {
 impl Checkout for Object<Connector> {
     fn connection(&mut self) -> &mut dyn RawConnection {
         &mut ***self
+    }
+
+    fn is_new(&self) -> bool {
+        Object::metrics(self).recycled.is_none()
     }
 
     fn discard(self: Box<Self>) {

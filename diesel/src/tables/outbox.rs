@@ -11,9 +11,10 @@ pub fn append<'m>(
     database: &Database,
     messages: impl IntoIterator<Item = &'m Message>,
 ) -> Vec<Statement> {
+    // With `returning`, a publisher would need the right to read the outbox.
     let insert = database.choose(
         "insert into @outbox (at, lane, {message}) select {now}, @lane_of(key, id), {message}
-         from {rows} order by n returning @wake(lane)",
+         from {rows} where @wake(@lane_of(key, id)) is not null order by n",
         "insert into @outbox (at, lane, {message}) select {now}, 0, {message} from {rows}",
     );
     let groups = message_rows("", messages.into_iter().map(|message| (message, [])));
