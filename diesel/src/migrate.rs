@@ -26,6 +26,10 @@ const LONGEST_LOCK_WAIT: Duration = Duration::from_secs(40);
 /// Lanes take the advisory locks from 0 up.
 const MIGRATION_LOCK: i32 = -1;
 
+/// No service works unless it sees their rows.
+const NEEDED_TABLES: [&str; 9] =
+    ["version", "outbox", "lanes", "holds", "nodes", "delayed", "processed", "queues", "waiting"];
+
 const READING: &str = "read the schema's version";
 const READ_VERSION: &str =
     "select coalesce(max(version), 0), coalesce(max(needs), 0) from @version";
@@ -96,7 +100,7 @@ impl Database {
         })
     }
 
-    /// Waits, holding up nobody, until the transactions that now use the inbox's ids have ended.
+    /// Waits, holding up nobody, until the transactions that now use the altered tables have ended.
     /// Says how long that took.
     async fn outlast_open_handlers(&self, started: Instant) -> Result<Duration, Error> {
         const PAUSE: Duration = Duration::from_millis(50);
@@ -108,17 +112,17 @@ impl Database {
         let select = self.sql(
             "look for open handlers",
             "select distinct virtualtransaction, pid from pg_locks
-             where relation = to_regclass('@processed') and granted
+             where relation in (to_regclass('@processed'), to_regclass('@sent'), to_regclass('@samples'),
+                     to_regclass('@actions')) and granted
                  and database = (select oid from pg_database where datname = current_database())",
         );
         let mut open: Vec<(String, Option<i64>)> = session.query(select.clone()).await?;
         while let Some((_, process)) = open.first() {
             if started.elapsed() > PATIENCE {
                 let reason = format!(
-                    "a transaction of the server process {} has used the table {} for too long, \
+                    "a transaction of the server process {} has used ferrybox's tables for too long, \
                      as a backup does; migrate again once it has ended",
                     process.unwrap_or(0),
-                    self.qualified("processed")
                 );
                 return Err(Error::new(ErrorKind::Contention, "migrate the database", reason));
             }
@@ -169,14 +173,48 @@ impl Database {
         if session.execute(self.sql(READING, table).bind(self.namespace())).await? == 0 {
             return Ok((0, 0));
         }
+        self.check_row_security(session, &["version"]).await?;
         Ok(session.query(self.sql(READING, READ_VERSION)).await?.pop().unwrap_or_default())
+    }
+
+    /// Row security hides rows with no error, so a relay would find nothing to send.
+    async fn check_row_security(
+        &self,
+        session: &mut Session,
+        tables: &[&str],
+    ) -> Result<(), Error> {
+        if self.dialect() != Dialect::Postgres {
+            return Ok(());
+        }
+        let select = "select relname::text from pg_class c join pg_namespace n on n.oid = relnamespace
+            where nspname = $1 and relname::text {in $2} and relrowsecurity and row_security_active(c.oid)
+                and not exists (select 1 from pg_policy, unnest(polroles) role
+                    where polrelid = c.oid and polpermissive and (role = 0 or pg_has_role(role, 'usage')))
+            order by 1";
+        let select = self.sql(READING, select).bind(self.namespace()).bind(tables.to_vec());
+        let hidden: Vec<String> = session.query(select).await?;
+        match hidden.is_empty() {
+            true => Ok(()),
+            false => Err(hidden_by_row_security(&hidden.join(", "))),
+        }
     }
 
     /// Fails unless the tables are those of this version of ferrybox, or of a later one that allows it.
     #[doc(hidden)]
     pub async fn check_schema(&self) -> Result<(), Error> {
         let stored = self.query(self.sql(READING, READ_VERSION)).await?.pop();
+        if self.dialect() == Dialect::Postgres {
+            let mut transaction = self.transaction().await?;
+            self.check_row_security(&mut transaction, &NEEDED_TABLES).await?;
+            transaction.commit().await?;
+        }
         let version = usable(stored.unwrap_or_default())?;
+        if version == 0 && self.dialect() == Dialect::Postgres {
+            let is_active = self.sql(READING, "select 1 where row_security_active('@version')");
+            if !self.query::<()>(is_active).await?.is_empty() {
+                return Err(hidden_by_row_security("version"));
+            }
+        }
         if version < MIGRATIONS.len() {
             let reason = format!(
                 "its ferrybox tables are at version {version}, and this build needs {}; call \
@@ -187,6 +225,14 @@ impl Database {
         }
         Ok(())
     }
+}
+
+fn hidden_by_row_security(tables: &str) -> Error {
+    let reason = format!(
+        "row-level security hides the rows of ferrybox's tables ({tables}) from this role; disable \
+         it on them, or give the role a policy `using (true)`"
+    );
+    Error::new(ErrorKind::Denied, "use the database", reason)
 }
 
 /// The version, unless this build is too old for it.

@@ -45,7 +45,7 @@ impl LoopHealth {
         self.since
     }
 
-    /// Why it is down or failed.
+    /// Why it is down or failed. A cleaner stays running, and has its last fault here.
     pub fn cause(&self) -> Option<&str> {
         self.cause.as_deref()
     }

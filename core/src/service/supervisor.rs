@@ -186,6 +186,11 @@ impl LoopHandle {
         }
     }
 
+    /// Says that the service can do without what the loop has failed to do, if anything.
+    pub fn up_despite(&self, fault: Option<&Error>) {
+        self.set(LoopState::Running, fault.map(Error::to_string));
+    }
+
     /// Says that the loop met a passing fault. Once it has been down for too long, that is fatal.
     pub fn down(&self, error: &Error) {
         let before = self.last_fault.lock().replace(Instant::now());

@@ -83,4 +83,9 @@ $$;
 -- Tells a copy from another event with the same id. It is null in the rows of version 1.
 alter table @processed add column fingerprint bigint;
 
+-- These have no primary key, so a publication would otherwise forbid deleting from them.
+alter table @samples replica identity full;
+alter table @actions replica identity full;
+alter table @sent replica identity full;
+
 insert into @version (version, needs) values (2, 1);

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use ferrybox_core::internal::{LoopHandle, Stage, Wiring};
 use ferrybox_core::settings::RetentionSettings;
-use ferrybox_core::{Error, ErrorKind, Settings};
+use ferrybox_core::{Error, Settings};
 use stated::{PROCESSED, Wish};
 use sweep::{Expiring, Sweep};
 use tokio::time::Instant;
@@ -130,13 +130,12 @@ impl Cleaner {
     async fn run(mut self, handle: LoopHandle) -> Result<(), Error> {
         self.database.check_schema().await?;
         while !handle.is_stopping() {
-            match self.clean(Some(&handle)).await {
-                Err(error) if error.kind() == ErrorKind::Contention => {
-                    tracing::warn!(%error, "expired rows stay until the next sweep");
-                    handle.up();
-                }
-                cleaned => cleaned?,
+            // Messages flow whether or not old rows are deleted.
+            let fault = self.clean(Some(&handle)).await.err();
+            if let Some(error) = &fault {
+                tracing::warn!(%error, "expired rows stay until the next sweep");
             }
+            handle.up_despite(fault.as_ref());
             handle.sleep(self.settings.interval).await;
         }
         Ok(())
