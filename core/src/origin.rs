@@ -43,7 +43,8 @@ impl Origin {
 
     /// What all of `causes` agree on.
     #[cfg(feature = "runtime")]
-    pub(crate) fn caused_by_all<T>(causes: &[Envelope<T>]) -> Self {
+    #[doc(hidden)]
+    pub fn caused_by_all<T>(causes: &[Envelope<T>]) -> Self {
         let Some((first, others)) = causes.split_first() else { return Self::default() };
         let Self { tenant, correlation_id, causation_id } = Self::caused_by(first);
         Self {
@@ -62,6 +63,13 @@ impl Origin {
     /// The correlation id that it gives its messages.
     pub fn correlation_id(&self) -> Option<&CorrelationId> {
         self.correlation_id.as_ref()
+    }
+
+    /// Its tenant, correlation id and causation id.
+    #[doc(hidden)]
+    pub fn parts(&self) -> [Option<&str>; 3] {
+        let correlation_id = self.correlation_id().map(CorrelationId::as_str);
+        [self.tenant().map(TenantId::as_str), correlation_id, self.causation_id.as_deref()]
     }
 
     /// The origin in force here; an empty one outside any scope.

@@ -15,6 +15,7 @@ mod driver;
 mod error;
 mod lease;
 mod migrate;
+mod origin;
 mod retention;
 mod samples;
 mod session;

@@ -10,8 +10,8 @@ use async_trait::async_trait;
 use ferrybox_core::internal::{
     Admission, Blame, InboxTransaction, Item, Record, Recorded, Remaining, Terms, Undone,
 };
-use ferrybox_core::{BoxError, Error, ErrorKind, EventId, Isolation, Message};
-use ferrybox_diesel::internal::{Session, Watch, outbox, sqlstate};
+use ferrybox_core::{BoxError, Error, ErrorKind, EventId, Isolation, Message, Origin};
+use ferrybox_diesel::internal::{Session, Watch, origin, outbox, sqlstate};
 
 use crate::admission::{admit, explain};
 use crate::locks::lock_queues_sql;
@@ -94,7 +94,12 @@ impl HandlerTransaction {
             }
             false => None,
         };
-        let begin = begin_sql(lock_queues_sql(database, items), terms, is_group);
+        let mut begin = begin_sql(lock_queues_sql(database, items), terms, is_group);
+        // A shared commit sets it for each call.
+        if !terms.shares_commit && !database.has_one_writer() {
+            let messages: Vec<_> = items.iter().map(|item| item.message.clone()).collect();
+            begin += &format!("; {}", origin::sql(&Origin::caused_by_all(&messages)));
+        }
         let inserted: Vec<(EventId, i64)> =
             session.begin_with(begin, admit(&recorder, items, terms.stored)).await?;
         let ids = inserted.iter().map(|(id, _)| *id).collect();
@@ -158,10 +163,10 @@ impl HandlerTransaction {
     }
 
     /// Keeps one event's settings from the next, and the next from running outside the transaction.
-    async fn reset(&mut self) -> Result<(), Error> {
+    async fn reset(&mut self, origin: &Origin) -> Result<(), Error> {
         const ATTEMPTED: &str = "go on with a shared commit";
         let is_surely_open = self.watch.as_ref().is_some_and(|watch| !watch.may_have_ended());
-        match (self.reset.clone(), is_surely_open) {
+        match (self.reset.clone().map(|reset| reset + &origin::sql(origin)), is_surely_open) {
             (None, true) => Ok(()),
             (None, false) => match self.is_closed_on_sqlite().await? {
                 true => Err(handlers_fault(ENDED)),
@@ -229,10 +234,12 @@ impl InboxTransaction for HandlerTransaction {
         Some(self.session.as_mut()?.connection()?.as_any())
     }
 
-    async fn start_call(&mut self) -> Result<(), Error> {
+    async fn start_call(&mut self, origin: &Origin) -> Result<(), Error> {
         if std::mem::replace(&mut self.has_been_called, true) {
             self.check_handler()?;
-            self.reset().await?;
+            self.reset(origin).await?;
+        } else if self.reset.is_some() {
+            self.session()?.batch_unanswered("pass the origin on", origin::sql(origin)).await?;
         }
         if let Some(watch) = &self.watch {
             watch.lend(Instant::now() + self.terms.timeout, self.is_group);

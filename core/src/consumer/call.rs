@@ -75,11 +75,11 @@ impl Consumer {
         attempt: u32,
         transaction: Option<&SharedTransaction>,
     ) -> Result<Option<Message>, Failure> {
-        let started = Instant::now();
+        let (started, origin) = (Instant::now(), Origin::caused_by_all(messages));
         if let Some(mut lent) = transaction.and_then(|shared| shared.try_lock().ok())
             && let Some(open) = &mut lent.transaction
         {
-            open.start_call().await?;
+            open.start_call(&origin).await?;
         }
         let context = Context::new(self.surroundings.clone(), attempt);
         let invocation = Invocation {
@@ -87,7 +87,6 @@ impl Consumer {
             context: context.clone(),
             transaction: transaction.cloned(),
         };
-        let origin = Origin::caused_by_all(messages);
         let timeout = self.wired.settings.timeout;
         // The handler's future is dropped inside the guard too: its destructors may panic.
         let guarded = AssertUnwindSafe(async {

@@ -276,7 +276,7 @@ pub trait InboxTransaction: Send {
     fn connection(&mut self) -> Option<&mut dyn Any>;
 
     /// Readies it for one call. It fails if the call before has ended the transaction.
-    async fn start_call(&mut self) -> Result<(), Error>;
+    async fn start_call(&mut self, origin: &crate::Origin) -> Result<(), Error>;
 
     /// Whose fault it was that the handler's last statement failed, if it was seen to.
     fn blame_seen(&mut self) -> Option<Blame>;

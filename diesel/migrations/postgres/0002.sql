@@ -59,7 +59,71 @@ begin
 end
 $$;
 
-grant execute on function @outbox_life(), @start_outbox_life(), @outbox_top() to public;
+-- The tables whose changes are published. `columns` has the number that each name had, which a
+-- rename keeps. A restore does not keep it, and gives the table another id.
+create table @captures (
+    name text primary key,
+    table_name text not null,
+    event_type text not null,
+    table_id oid,
+    columns text
+);
+
+-- The rest of two select lists, which give a row `r` the columns that it had at the installation.
+create function @lost_columns(capture text, out renamed text, out dropped text)
+language sql stable as $$
+    select coalesce(string_agg(format(', r.%I as %I', attname, key), '') filter (where not attisdropped), ''),
+        coalesce(string_agg(format(', null::text as %I', key), '') filter (where attisdropped), '')
+    from @captures, json_each_text(columns::json), pg_attribute
+    where name = capture and attrelid = table_id and attnum = value::int
+        and exists (select 1 from pg_trigger where tgrelid = table_id and tgname = name)
+        and not exists (select 1 from pg_attribute where attrelid = table_id and attname = key)
+$$;
+
+-- A value as the same text in every session.
+create function @key_part(value anyelement) returns text language plpgsql stable
+set timezone = 'UTC' set datestyle = 'ISO' set intervalstyle = 'postgres'
+set extra_float_digits = 1 set bytea_output = 'hex' set lc_monetary = 'C' as $$
+begin
+    return coalesce(value::text, '');
+end
+$$;
+
+-- A key that cannot be sent is replaced by its digest.
+create function @usable_key(key text) returns text language sql stable as $$
+    select case when octet_length(convert_to(key, 'UTF8')) > 1024 or key ~ '[[:cntrl:]]'
+        then 'sha256:' || encode(sha256(convert_to(key, 'UTF8')), 'hex') else nullif(key, '') end
+$$;
+
+-- Unlike `publish`, it refuses nothing: a change that has a fault is a dead letter.
+create function @store_change(
+    type text, source text, payload bytea, key text, tenant text, fault text
+) returns void language plpgsql as $$
+declare
+    micros bigint := date_part('epoch', clock_timestamp()) * 1000000;
+    id uuid := encode(set_bit(set_bit(overlay(uuid_send(gen_random_uuid())
+        placing substring(int8send(micros / 1000) from 3) from 1 for 6), 52, 1), 53, 1), 'hex');
+    lane smallint := @lane_of(key, id);
+    correlation_id text := coalesce(nullif(current_setting('ferrybox.correlation_id', true), ''), id::text);
+    causation_id text := nullif(current_setting('ferrybox.causation_id', true), '');
+begin
+    if fault is null and octet_length(payload) > 16777216 then
+        fault := format('it is %s bytes; the limit is 16777216', octet_length(payload));
+    end if;
+    if fault is null then
+        insert into @outbox (lane, id, time, type, source, key, tenant, correlation_id, causation_id, payload)
+        values (lane, id, micros, type, source, key, nullif(tenant, ''), correlation_id, causation_id, payload);
+        perform @wake(lane);
+    else
+        insert into @dead (at, attempts, error, id, time, type, source, key, tenant, correlation_id, causation_id, payload)
+        values (micros, 0, left('could not publish the change: ' || fault, 500), id, micros, type, source,
+            key, nullif(tenant, ''), correlation_id, causation_id, coalesce(payload, 'null'));
+    end if;
+end
+$$;
+
+grant execute on function @outbox_life(), @start_outbox_life(), @outbox_top(), @lost_columns(text),
+    @key_part(anyelement), @usable_key(text), @store_change(text, text, bytea, text, text, text) to public;
 
 -- Whoever could use a table can use the new ones that serve it.
 do $$
@@ -70,7 +134,8 @@ begin
         select distinct new_table, privilege_type,
             case when grantee = 0 then 'public' else grantee::regrole::text end as role
         from (values
-            ('@handled_types', '@subscriptions'), ('@retention', '@nodes'), ('@reminders', '@delayed')
+            ('@handled_types', '@subscriptions'), ('@retention', '@nodes'), ('@reminders', '@delayed'),
+            ('@captures', '@schedules')
         ) pair (new_table, old_table)
         join pg_class old on old.oid = old_table::regclass,
         aclexplode(coalesce(relacl, acldefault('r', relowner)))

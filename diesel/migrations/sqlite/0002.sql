@@ -26,6 +26,9 @@ create table @retention (
 create table @reminders (name text primary key, id blob not null, due_at integer not null);
 create index @reminders_by_due_at on @reminders (due_at);
 
+-- The tables whose changes are published.
+create table @captures (name text primary key, table_name text not null, event_type text not null);
+
 -- Tells a copy from another event with the same id. It is null in the rows of version 1.
 alter table @processed add column fingerprint integer;
 

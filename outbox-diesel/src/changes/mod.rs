@@ -1,14 +1,25 @@
 //! Triggers that publish a table's changes.
 
+mod installed;
+mod postgres;
+mod sqlite;
 mod triggers;
 
-use ferrybox_core::{Error, ErrorKind, Event, EventId, Json, limits};
-use ferrybox_diesel::Database;
+use std::time::{Duration, Instant};
+
+use ferrybox_core::{Error, ErrorKind, Event, Json, Origin, limits};
+use ferrybox_diesel::internal::{Operation, Session, origin};
+use ferrybox_diesel::{Connection, Database, Dialect};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use triggers::Triggers;
 
 use crate::Outbox;
+
+/// The table's users queue behind a statement that waits for it, so that tries briefly and often.
+const BRIEF_LOCK_WAIT: &str = "set local lock_timeout = '50ms'";
+const PAUSE: Duration = Duration::from_millis(250);
+const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A row of a table whose changes are published, as the database writes it in JSON.
 ///
@@ -66,6 +77,7 @@ pub struct TableChanges {
     table: String,
     key: Vec<String>,
     columns: Vec<String>,
+    tenant: Option<String>,
     condition: Option<String>,
     existing: bool,
 }
@@ -79,6 +91,7 @@ impl TableChanges {
             table: table.to_owned(),
             key,
             columns,
+            tenant: None,
             condition: None,
             existing: false,
         }
@@ -93,6 +106,12 @@ impl TableChanges {
     /// Publishes only these columns. The default is all; on SQLite, all that the table has now.
     pub fn columns(mut self, columns: &[&str]) -> Self {
         self.columns = columns.iter().map(ToString::to_string).collect();
+        self
+    }
+
+    /// Takes the event's tenant from this column.
+    pub fn tenant(mut self, column: &str) -> Self {
+        self.tenant = Some(column.to_owned());
         self
     }
 
@@ -111,37 +130,65 @@ impl TableChanges {
     }
 
     /// Installs the triggers, or replaces those for the same table and event. Existing rows are
-    /// published only the first time.
+    /// published only the first time. On PostgreSQL, only the first time locks the table.
     pub async fn install(&self, outbox: &Outbox) -> Result<(), Error> {
-        let database = &outbox.database;
-        let triggers = self.describe(outbox).await?;
-        let mut transaction = database.transaction().await?;
-        transaction.set_deadline(std::time::Duration::from_secs(3600));
-        database.lock_migrations(&mut transaction).await?;
-        let installed = database.choose(
-            "select 1 from pg_trigger where tgname = $1",
-            "select 1 from sqlite_master where name = $1 || '_insert'",
-        );
-        let installed = database.sql("look for the triggers", installed).bind(&*triggers.name);
-        let is_first = transaction.execute(installed).await? == 0;
+        let (database, triggers) = (&outbox.database, self.describe(outbox).await?);
         let attempted = format!("install the triggers on {:?}", self.table);
-        transaction.batch(&attempted, triggers.install(self.existing && is_first)).await?;
+        let started = Instant::now();
+        loop {
+            match self.install_once(database, &triggers, &attempted).await {
+                Err(error) if may_wait(&error, started) => tokio::time::sleep(PAUSE).await,
+                result => return result,
+            }
+        }
+    }
+
+    async fn install_once(
+        &self,
+        database: &Database,
+        triggers: &Triggers<'_>,
+        attempted: &str,
+    ) -> Result<(), Error> {
+        let mut transaction = begin(database).await?;
+        let found = self.installed(database, &mut transaction).await?;
+        let others = found.on_table.get(1..).unwrap_or_default();
+        installed::forget(database, &mut transaction, others).await?;
+        let sql = match database.dialect() {
+            Dialect::Postgres if !found.on_table.is_empty() => {
+                postgres::function(triggers, &found.name)
+            }
+            _ => create(triggers, &found.name, self.existing && found.is_first),
+        };
+        transaction.batch(attempted, sql).await?;
+        self.record(database, &mut transaction, &found.name).await?;
         transaction.commit().await
     }
 
     /// The SQL that [`install`](Self::install) runs the first time, for a migration of your own.
     /// If the table does not exist yet, give the [`key`](Self::key) and the [`columns`](Self::columns).
     pub async fn sql(&self, outbox: &Outbox) -> Result<String, Error> {
-        Ok(self.describe(outbox).await?.install(self.existing))
+        let (database, triggers) = (&outbox.database, self.describe(outbox).await?);
+        let found = self.on_table(database, &mut database.dedicated_session().await?).await?;
+        let name = found.into_iter().next().unwrap_or_else(|| self.usual_name(database));
+        Ok(create(&triggers, &name, self.existing))
     }
 
     /// Removes the triggers.
     pub async fn uninstall(&self, outbox: &Outbox) -> Result<(), Error> {
-        let mut transaction = outbox.database.transaction().await?;
-        let triggers = self.triggers(outbox, Vec::new(), Vec::new());
-        transaction
-            .batch(&format!("remove the triggers on {:?}", self.table), triggers.uninstall())
-            .await?;
+        let started = Instant::now();
+        loop {
+            match self.uninstall_once(&outbox.database).await {
+                Err(error) if may_wait(&error, started) => tokio::time::sleep(PAUSE).await,
+                result => return result,
+            }
+        }
+    }
+
+    async fn uninstall_once(&self, database: &Database) -> Result<(), Error> {
+        let mut transaction = begin(database).await?;
+        let found = self.installed(database, &mut transaction).await?;
+        let names = if found.on_table.is_empty() { vec![found.name] } else { found.on_table };
+        installed::forget(database, &mut transaction, &names).await?;
         transaction.commit().await
     }
 
@@ -160,6 +207,11 @@ impl TableChanges {
         };
         let mut all: Vec<_> = found.into_iter().map(|(name, _)| name).collect();
         if all.is_empty() {
+            all.extend(
+                self.tenant
+                    .clone()
+                    .filter(|name| !self.columns.contains(name) && !key.contains(name)),
+            );
             if key.is_empty() || self.columns.is_empty() {
                 return Err(mistake("there is no such table".to_owned()));
             }
@@ -170,7 +222,9 @@ impl TableChanges {
                     .cloned(),
             );
         }
-        if let Some(unknown) = key.iter().chain(&self.columns).find(|name| !all.contains(name)) {
+        if let Some(unknown) =
+            key.iter().chain(&self.columns).chain(&self.tenant).find(|name| !all.contains(name))
+        {
             return Err(mistake(format!("it has no column {unknown:?}")));
         }
         if key.is_empty() {
@@ -178,25 +232,8 @@ impl TableChanges {
                 "it has no primary key; name the columns with `.key(..)`".to_owned(),
             ));
         }
-        Ok(self.triggers(outbox, key, all))
-    }
-
-    fn triggers<'a>(
-        &'a self,
-        outbox: &'a Outbox,
-        key: Vec<String>,
-        all_columns: Vec<String>,
-    ) -> Triggers<'a> {
-        let id = EventId::derive(&self.table, self.event_type).as_uuid().as_fields().0;
-        let name = format!("{}_changes_{id:08x}", outbox.database.namespace());
-        Triggers {
-            changes: self,
-            database: &outbox.database,
-            source: outbox.publisher.source(),
-            name,
-            key,
-            all_columns,
-        }
+        let (database, source) = (&outbox.database, outbox.publisher.source());
+        Ok(Triggers { changes: self, database, source, key, all_columns: all })
     }
 
     /// Each column, with its position in the primary key, or 0.
@@ -207,8 +244,43 @@ impl TableChanges {
              from pg_attribute where attrelid = to_regclass($1) and attnum > 0 and not attisdropped order by attnum",
             "select name, pk from pragma_table_xinfo($1)",
         );
-        let table =
-            database.choose(triggers::table_name(database, &self.table), self.table.clone());
+        let table = self.bound_name(database);
         database.query(database.sql("read the table's columns", read).bind(table)).await
+    }
+}
+
+fn create(triggers: &Triggers<'_>, name: &str, existing: bool) -> String {
+    match triggers.database.dialect() {
+        Dialect::Postgres => {
+            let (function, trigger) =
+                (postgres::function(triggers, name), postgres::trigger(triggers, name, existing));
+            postgres::remove(triggers.database, name) + &function + &trigger
+        }
+        _ => sqlite::create(triggers, name, existing),
+    }
+}
+
+async fn begin(database: &Database) -> Result<Session, Error> {
+    database.check_schema().await?;
+    let mut transaction = database.transaction().await?;
+    transaction.set_deadline(Duration::from_secs(3600));
+    database.lock_migrations(&mut transaction).await?;
+    transaction.batch("change the triggers", database.choose(BRIEF_LOCK_WAIT, "")).await?;
+    Ok(transaction)
+}
+
+fn may_wait(error: &Error, started: Instant) -> bool {
+    error.kind() == ErrorKind::Contention && started.elapsed() < PATIENCE
+}
+
+impl Outbox {
+    /// Gives the [table changes](TableChanges) in the rest of this transaction the tenant, correlation
+    /// id and cause of the current [`Origin`]. A handler's transaction has them already. On SQLite,
+    /// whose triggers cannot see them, it does nothing.
+    pub fn pass_origin<'c, C: Connection<M>, M>(&self, connection: &'c mut C) -> C::Output<'c, ()> {
+        let statements =
+            origin::statement(&self.database, &Origin::current()).into_iter().collect();
+        let operation = Operation::new(self.database.dialect(), statements, |_| Ok(()));
+        connection.run_operation(Ok(operation.needs_transaction(self.needs_transaction)))
     }
 }
