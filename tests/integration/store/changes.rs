@@ -6,7 +6,7 @@ use crate::scripted::Scripted;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Order {
+pub(crate) struct Order {
     id: i64,
     status: String,
 }
@@ -17,9 +17,14 @@ impl TableRow for Order {
 
 type Seen = (String, ChangeKind, Option<String>, Option<String>);
 
-async fn changes(world: &World) -> Vec<Seen> {
+/// Relays the outbox once.
+pub(crate) async fn sent(world: &World) -> Vec<ferrybox::Message> {
     let broker = Scripted::reliable();
     world.outbox.relay_once(broker.clone(), &settings()).await.unwrap();
+    std::mem::take(&mut broker.arrived.lock())
+}
+
+async fn changes(world: &World) -> Vec<Seen> {
     let seen = |message: &ferrybox::Message| {
         let Change { kind, previous, current, .. } =
             message.decode::<Change<Order>>().unwrap().into_event();
@@ -30,7 +35,7 @@ async fn changes(world: &World) -> Vec<Seen> {
             current.map(|order| order.status),
         )
     };
-    let mut all: Vec<_> = broker.arrived.lock().iter().map(seen).collect();
+    let mut all: Vec<_> = sent(world).await.iter().map(seen).collect();
     all.sort_by(|a, b| a.0.cmp(&b.0));
     all
 }
@@ -40,7 +45,7 @@ fn change(key: &str, kind: ChangeKind, previous: &str, current: &str) -> Seen {
     (key.to_owned(), kind, status(previous), status(current))
 }
 
-fn orders(world: &World) -> TableChanges {
+pub(crate) fn orders(world: &World) -> TableChanges {
     TableChanges::of::<Order>(&world.sql("@orders").replace('"', ""))
 }
 
@@ -97,4 +102,65 @@ async fn printed_sql_works_in_the_migration_that_creates_the_table() {
         assert!(error.contains(named), "{error}");
     }
     world.run("insert into @orders values (2, 'new')").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn installing_after_a_migration_repeats_no_event() {
+    let world = World::new().await;
+    let install = async |table: &str| {
+        let triggers = TableChanges::of::<Order>(&world.sql(table).replace('"', ""));
+        triggers.publish_existing().install(&world.outbox).await.unwrap();
+    };
+    let rename = |from: &str, to: &str| match world.is_postgres() {
+        true => format!("alter table @{from} rename to {to}"),
+        false => format!("alter table @{from} rename to @{to}"),
+    };
+    let create = |table| format!("create table @{table} (id bigint primary key, status text)");
+    world.run(&format!("{}; insert into @orders values (1, 'a')", create("orders"))).await;
+    install("@orders").await;
+    assert_eq!(changes(&world).await, [change("1", ChangeKind::Existing, "", "a")]);
+    let copy = format!("{}; insert into @copy select * from @purchases", create("copy"));
+    let in_its_place = rename("copy", "purchases");
+    for (migration, before, after) in [
+        (rename("orders", "purchases"), "a", "b"),
+        (format!("{copy}; drop table @purchases; {in_its_place}"), "b", "c"),
+        (format!("{copy}; {}; {in_its_place}", rename("purchases", "old")), "c", "d"),
+    ] {
+        world.run(&migration).await;
+        install("@purchases").await;
+        world.run(&format!("update @purchases set status = '{after}'")).await;
+        assert_eq!(
+            changes(&world).await,
+            [change("1", ChangeKind::Update, before, after)],
+            "{migration}"
+        );
+    }
+    world.run("delete from @old").await;
+    assert_eq!(changes(&world).await, []);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_wide_row_has_its_tenant_and_every_column_and_survives_a_rename() {
+    let world = World::new().await;
+    let columns: Vec<_> = (0..150).map(|number| format!("c{number} text default '}}{{'")).collect();
+    world
+        .run(&format!(
+            "create table @orders (id bigint primary key, shop text, {})",
+            columns.join(", ")
+        ))
+        .await;
+    orders(&world).tenant("shop").install(&world.outbox).await.unwrap();
+    world.run("insert into @orders (id, shop) values (1, 'acme'); alter table @orders rename id to number").await;
+    world.run("update @orders set shop = null; update @orders set shop = 'two\nlines'").await;
+    let sent = sent(&world).await;
+    let origins: Vec<_> =
+        sent.iter().map(|one| (one.key(), one.tenant().map(|tenant| tenant.as_str()))).collect();
+    assert_eq!(origins, [(Some("1"), Some("acme")), (Some("1"), None)]);
+    let row =
+        serde_json::from_slice::<serde_json::Value>(sent[0].payload()).unwrap()["current"].take();
+    assert_eq!(
+        (row.as_object().unwrap().len(), &row["c57"], &row["c149"]),
+        (152, &"}{".into(), &"}{".into())
+    );
+    assert!(world.the_dead().await.1.contains("its tenant has the control character"));
 }

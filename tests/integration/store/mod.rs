@@ -1,7 +1,7 @@
 //! One suite for every database.
 
 mod admin;
-mod changes;
+pub(crate) mod changes;
 mod commands;
 mod crashes;
 mod delayed;
@@ -60,7 +60,12 @@ impl World {
     pub fn unmigrated() -> Self {
         let directory = tempfile::tempdir().unwrap();
         let url = super::location(directory.path());
-        let database = Database::builder().namespace(&unique()).url(&url).unwrap();
+        // With `scripts/test --current`, ferrybox's own connections go through PgBouncer.
+        let pooled = std::env::var("FERRYBOX_TEST_PGBOUNCER_URL")
+            .ok()
+            .filter(|_| url.starts_with("postgres:"));
+        let database =
+            Database::builder().namespace(&unique()).url(pooled.as_ref().unwrap_or(&url)).unwrap();
         let (outbox, admin) = (Outbox::new("test", &database), Admin::new(&database));
         Self { url, database, outbox, admin, _directory: Arc::new(directory) }
     }
@@ -86,6 +91,12 @@ impl World {
 
     pub fn through(&self, url: &str) -> Self {
         self.on(Database::builder().namespace(self.database.namespace()).url(url).unwrap())
+    }
+
+    /// The same namespace on another server or login, for ferrybox and for the test alike.
+    #[allow(dead_code, reason = "SQLite has no servers")]
+    pub fn at(&self, url: &str) -> Self {
+        Self { url: url.to_owned(), ..self.through(url) }
     }
 
     pub fn on(&self, database: Database) -> Self {
