@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cloudevents::WireMessage;
+use crate::cloudevents::{Place, WireMessage};
 use crate::handler::{EventType, Route};
 use crate::{BoxError, HandlerLayer, IntoHandler, Message, RetryPolicy, Schedule, TenantId};
 
@@ -127,7 +127,8 @@ impl Subscription {
     }
 
     /// Turns what is not a CloudEvent into a message. Give it an id that every copy shares, or
-    /// `Idempotent` cannot tell copies apart. An error makes a dead letter.
+    /// `Idempotent` cannot tell copies apart. An error makes a dead letter. With no key, it gets the
+    /// broker's.
     pub fn adapt(
         mut self,
         adapter: impl Fn(&WireMessage) -> Result<Message, BoxError> + Send + Sync + 'static,
@@ -139,8 +140,12 @@ impl Subscription {
     /// Reads plain JSON with no CloudEvents headers as events of `event_type`. The id comes from
     /// the string or number at `id_pointer`, a JSON pointer such as `/order/id`.
     pub fn plain_json(self, event_type: &str, id_pointer: &str) -> Self {
-        let (event_type, id_pointer) = (event_type.to_owned(), id_pointer.to_owned());
-        self.adapt(move |wire| crate::cloudevents::from_plain_json(wire, &event_type, &id_pointer))
+        self.plain_json_from(Place::Fixed(event_type.into()), Place::Body(id_pointer.into()))
+    }
+
+    /// Like [`plain_json`](Self::plain_json), with the type and the id from anywhere in the message.
+    pub fn plain_json_from(self, event_type: Place, id: Place) -> Self {
+        self.adapt(move |wire| crate::cloudevents::from_plain_json(wire, &event_type, &id))
     }
 
     /// Gives up order per key, so that any instance can take any message at any time.

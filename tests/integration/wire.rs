@@ -100,3 +100,36 @@ fn what_is_no_cloud_event_is_refused_with_the_reason_and_keeps_its_bytes() {
         assert!(back.headers().eq(wire.headers()) && back.body() == wire.body());
     }
 }
+
+#[test]
+fn what_other_producers_add_spoils_no_event_and_cuts_no_trace() {
+    const TRACE: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+    let body = r#"{"specversion":"1.0","id":"1","ID":"2","source":"/db","type":"a.b","iodebeziumtxId":7,
+        "io_debezium":1,"nested":{"a":1},"data":{}}"#;
+    for content_type in ["application/cloudevents+json", "application/json"] {
+        let mut wire = WireMessage::new(Binding::Kafka, body);
+        wire.push_header("content-type", content_type);
+        wire.push_header("traceparent", TRACE);
+        let message = wire.decode().unwrap();
+        assert_eq!(
+            (message.foreign_id(), message.header("iodebeziumtxid")),
+            (Some("1"), Some("7"))
+        );
+        assert_eq!(message.attribute("traceparent"), Some(TRACE));
+    }
+    let mut wire = with_headers(Binding::Kafka, "ce_", &FOREIGN);
+    wire.push_header("time", "1700000000");
+    wire.push_header("tenantid", "t".repeat(2000));
+    wire.push_header("stacktrace", "x".repeat(40_000));
+    wire.push_header("channel", "web");
+    let message = wire.decode().unwrap();
+    assert_eq!((message.tenant(), message.header("channel")), (None, Some("web")));
+}
+
+#[test]
+fn an_unreadable_message_keeps_its_properties_for_a_replay() {
+    let mut wire = WireMessage::new(Binding::Nats, "plain");
+    wire.set_property("subject", "shop.größe%");
+    let kept = WireMessage::from_unreadable(&wire.to_unreadable()).unwrap();
+    assert_eq!(kept.property("subject"), Some("shop.größe%"));
+}

@@ -50,6 +50,15 @@ fn rfc3339(time: Timestamp, buffer: &mut [u8; 40]) -> &str {
     std::str::from_utf8(&buffer[..printed]).unwrap_or_default()
 }
 
+/// Whether a header that was not meant as an attribute can stand as one.
+pub(super) fn is_usable(name: &str, value: &str) -> bool {
+    let is_field = attribute::is_reserved(name);
+    let limit = if is_field { MAX_FIELD_BYTES } else { MAX_ATTRIBUTE_BYTES };
+    value.len() <= limit
+        && !(is_field && value.contains('\0'))
+        && (name != "time" || parse_time(value).is_ok())
+}
+
 /// Builds a message from attributes that any producer may have written.
 pub(super) fn read(
     mut attributes: BTreeMap<String, String>,

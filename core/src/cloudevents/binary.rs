@@ -6,9 +6,11 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 use serde::{Deserialize, Serialize};
 
 use super::{attributes, structured};
-use crate::{Error, ErrorKind, Message, attribute, limits};
+use crate::{Error, ErrorKind, EventId, Message, attribute, limits};
 
 const ESCAPED_ON_NATS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
+/// A longer key that is not text is replaced by a digest.
+const LONGEST_HEX_KEY: usize = 64;
 const PREFIXES: [&str; 4] = ["ce-", "ce_", "cloudevents_", "cloudevents:"];
 
 /// How one kind of broker spells CloudEvents attributes as headers. For another broker, take `Amqp`,
@@ -65,6 +67,7 @@ impl Binding {
 pub struct WireMessage {
     pub(super) binding: Binding,
     pub(super) headers: Vec<(String, Vec<u8>)>,
+    pub(super) properties: Vec<(Cow<'static, str>, String)>,
     pub(super) key: Option<Vec<u8>>,
     pub(super) body: Bytes,
 }
@@ -72,7 +75,7 @@ pub struct WireMessage {
 impl WireMessage {
     /// A message with a body and no headers.
     pub fn new(binding: Binding, body: impl Into<Bytes>) -> Self {
-        Self { binding, headers: Vec::new(), key: None, body: body.into() }
+        Self { binding, headers: Vec::new(), properties: Vec::new(), key: None, body: body.into() }
     }
 
     /// `message` as this binding writes it.
@@ -90,6 +93,20 @@ impl WireMessage {
     /// Sets the broker's own key, which stands in for a missing `partitionkey`.
     pub fn set_key(&mut self, key: impl Into<Vec<u8>>) {
         self.key = Some(key.into());
+    }
+
+    /// Adds something that the broker knows of the message, beside its headers.
+    pub fn set_property(&mut self, name: &'static str, value: impl Into<String>) {
+        self.properties.push((name.into(), value.into()));
+    }
+
+    /// What the broker knows of the message, beside its headers.
+    ///
+    /// `subject` is its subject, routing key or topic. Kafka and NATS give a `position` that every
+    /// delivery of it shares. RabbitMQ gives `exchange`, and those of `type`, `message-id`,
+    /// `correlation-id`, `app-id` and `reply-to` that it has.
+    pub fn property(&self, name: &str) -> Option<&str> {
+        self.properties.iter().find(|(found, _)| found == name).map(|(_, value)| value.as_str())
     }
 
     /// The first header of this name, in any case, if it is text.
@@ -121,13 +138,20 @@ impl WireMessage {
         Ok(self.with_own_key(message))
     }
 
-    pub(super) fn with_own_key(&self, message: Message) -> Message {
-        let usable = |key: &&str| {
-            !key.is_empty() && limits::check_text(key, limits::MAX_FIELD_BYTES).is_ok()
-        };
-        match self.key().filter(|_| message.key().is_none()).filter(usable) {
-            Some(key) => message.with_key(key),
-            None => message,
+    /// A key that is not plain text, such as a number or an Avro record, keeps its order too.
+    pub(crate) fn with_own_key(&self, message: Message) -> Message {
+        let bytes = self.key.as_deref().unwrap_or_default();
+        if bytes.is_empty() || message.key().is_some() {
+            return message;
+        }
+        let is_plain = |key: &&str| limits::check_text(key, limits::MAX_FIELD_BYTES).is_ok();
+        if let Some(key) = self.key().filter(is_plain) {
+            return message.with_key(key);
+        }
+        let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+        match bytes.len() <= LONGEST_HEX_KEY {
+            true => message.with_key(format!("0x{hex}")),
+            false => message.with_key(EventId::derive("key", &hex).to_string()),
         }
     }
 
@@ -135,9 +159,9 @@ impl WireMessage {
         let content_type = self.header("content-type");
         let declared = content_type.unwrap_or_default().to_ascii_lowercase();
         if declared.starts_with("application/cloudevents") {
-            return structured::read(&self.body);
+            return self.read_structured();
         }
-        let mut found = BTreeMap::new();
+        let (mut own, mut bare) = (BTreeMap::new(), BTreeMap::new());
         for (header, value) in &self.headers {
             let mut name = header.to_ascii_lowercase();
             let prefix = PREFIXES.iter().find(|prefix| name.starts_with(**prefix));
@@ -148,21 +172,43 @@ impl WireMessage {
             if prefix.is_some() {
                 let value = self.binding.unescape(value);
                 let value = value.ok_or_else(|| format!("its header {header:?} is not UTF-8"))?;
-                found.insert(name, value.into_owned());
+                own.insert(name, value.into_owned());
             } else if let Ok(value) = std::str::from_utf8(value) {
-                found.entry(name).or_insert_with(|| value.to_owned());
+                bare.entry(name).or_insert(value);
             }
         }
-        if !found.contains_key("specversion") {
+        let has_prefixes = own.contains_key("specversion");
+        if !has_prefixes && !bare.contains_key("specversion") {
             // The released NATS binding is structured mode with no headers to say so.
-            return structured::read(&self.body).map_err(|reason| {
+            return self.read_structured().map_err(|reason| {
                 format!("it has no CloudEvents headers, and as a structured event {reason}")
             });
         }
+        // Beside prefixed headers, a bare one may mean anything, and must not spoil the event.
+        for (name, value) in bare {
+            if !has_prefixes || attributes::is_usable(&name, value) {
+                own.entry(name).or_insert_with(|| value.to_owned());
+            }
+        }
         if let Some(content_type) = content_type {
             let name = attribute::CONTENT_TYPE.to_owned();
-            found.entry(name).or_insert_with(|| content_type.to_owned());
+            own.entry(name).or_insert_with(|| content_type.to_owned());
         }
-        attributes::read(found, self.body.clone())
+        attributes::read(own, self.body.clone())
+    }
+
+    /// Instrumented clients put the trace context in headers, whatever the mode.
+    fn read_structured(&self) -> Result<Message, String> {
+        let mut message = structured::read(&self.body, structured::Strays::Skip)?;
+        if message.attribute(attribute::TRACE_PARENT).is_none() {
+            for name in [attribute::TRACE_PARENT, attribute::TRACE_STATE] {
+                if let Some(value) =
+                    self.header(name).filter(|one| attributes::is_usable(name, one))
+                {
+                    message.metadata_mut().set(name, value);
+                }
+            }
+        }
+        Ok(message)
     }
 }

@@ -12,6 +12,8 @@ mod unreadable;
 
 pub use binary::{Binding, WireMessage};
 #[cfg(feature = "runtime")]
+pub use plain::Place;
+#[cfg(feature = "runtime")]
 pub(crate) use plain::from_plain_json;
 pub use structured::{from_json, to_json};
 pub use unreadable::UNREADABLE;

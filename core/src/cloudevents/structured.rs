@@ -14,10 +14,19 @@ use crate::{Error, ErrorKind, Message, attribute, limits};
 /// Reads one event in the CloudEvents JSON format. JSON data keeps its exact text, so no number
 /// loses a digit.
 pub fn from_json(json: &[u8]) -> Result<Message, Error> {
-    read(json).map_err(|reason| Error::new(ErrorKind::Invalid, "read a CloudEvent", reason))
+    read(json, Strays::Refuse)
+        .map_err(|reason| Error::new(ErrorKind::Invalid, "read a CloudEvent", reason))
 }
 
-pub(super) fn read(json: &[u8]) -> Result<Message, String> {
+/// What to do with a member that can be no attribute.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Strays {
+    Refuse,
+    /// Whoever wrote it cannot be told, and the event is whole without it.
+    Skip,
+}
+
+pub(super) fn read(json: &[u8], strays: Strays) -> Result<Message, String> {
     let mut members: BTreeMap<String, &RawValue> =
         serde_json::from_slice(json).map_err(|error| match error.classify() {
             serde_json::error::Category::Data => "it is not a JSON object".to_owned(),
@@ -27,7 +36,13 @@ pub(super) fn read(json: &[u8]) -> Result<Message, String> {
     let data_base64 = members.remove("data_base64").filter(|raw| raw.get() != "null");
 
     let mut found = BTreeMap::new();
+    // Capitals sort first, so a name that was written in lower case wins.
     for (name, raw) in members {
+        let name = name.to_ascii_lowercase();
+        let is_nested = raw.get().starts_with(['{', '[']) && !attribute::is_reserved(&name);
+        if strays == Strays::Skip && (is_nested || !limits::is_attribute_name(&name)) {
+            continue;
+        }
         if !limits::is_attribute_name(&name) {
             return Err(format!(
                 "the attribute name {name:?} is not lower-case letters and digits"

@@ -18,10 +18,12 @@ struct Raw {
     binding: Binding,
     key: Option<String>,
     headers: Vec<(String, String)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    properties: Vec<(String, String)>,
 }
 
 impl WireMessage {
-    /// Wraps the raw bytes as a message of type [`UNREADABLE`]. The key and headers are kept as
+    /// Wraps the raw bytes as a message of type [`UNREADABLE`]. The key, properties and headers are kept as
     /// far as they fit in 12 KiB.
     #[doc(hidden)]
     pub fn to_unreadable(&self) -> Message {
@@ -29,12 +31,16 @@ impl WireMessage {
         let mut room = MAX_ATTRIBUTE_BYTES * 3 / 4;
         let mut fits = |size: usize| room.checked_sub(size + 8).map(|left| room = left).is_some();
         let key = self.key.as_deref().map(escape).filter(|key| fits(key.len()));
+        let properties = (self.properties.iter())
+            .map(|(name, value)| (name.to_string(), escape(value.as_bytes())))
+            .filter(|(name, value)| fits(name.len() + value.len()))
+            .collect();
         let headers = self
             .headers()
             .map(|(name, value)| (escape(name.as_bytes()), escape(value)))
             .filter(|(name, value)| fits(name.len() + value.len()))
             .collect();
-        let raw = Raw { binding: self.binding, key, headers };
+        let raw = Raw { binding: self.binding, key, headers, properties };
 
         let (id, correlation_id) = (EventId::generate(), CorrelationId::generate());
         let mut metadata = Metadata::new(id, UNREADABLE.to_owned(), now(), correlation_id);
@@ -54,6 +60,10 @@ impl WireMessage {
         wire.key = raw.key.as_deref().map(unescape);
         for (name, value) in &raw.headers {
             wire.push_header(percent_decode_str(name).decode_utf8_lossy(), unescape(value));
+        }
+        for (name, value) in raw.properties {
+            let value = percent_decode_str(&value).decode_utf8_lossy().into_owned();
+            wire.properties.push((name.into(), value));
         }
         Some(wire)
     }

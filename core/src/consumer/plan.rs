@@ -239,6 +239,7 @@ impl Wired {
         let mut message = guarded(|| adapter(wire))
             .map_err(|panic| format!("the adapter {panic}"))?
             .map_err(|error| format!("could not adapt the message: {}", describe(&*error)))?;
+        message = wire.with_own_key(message);
         if message.source().is_empty() {
             message.metadata_mut().source = "unknown".to_owned();
         }
