@@ -25,6 +25,7 @@ macro_rules! with_runtime {
 pub mod attribute;
 pub mod cloudevents;
 mod codec;
+mod diagnosis;
 mod envelope;
 mod error;
 mod event;
@@ -70,6 +71,7 @@ mod telemetry;
 pub mod transport;
 
 pub use codec::{Codec, Json};
+pub use diagnosis::{Diagnosis, Finding};
 pub use envelope::Envelope;
 pub use error::{BoxError, Error, ErrorKind};
 pub use event::{Command, Event};

@@ -131,9 +131,10 @@ impl Bus {
         messages: Vec<Message>,
         results: &mut [Option<Result<EventId, Error>>],
     ) {
-        let system = self.transport.capabilities().system;
-        let mut spans: Vec<_> =
-            messages.iter().map(|message| telemetry::send_span(message, system)).collect();
+        let mut spans: Vec<_> = messages
+            .iter()
+            .map(|message| telemetry::send_span(message, &*self.transport))
+            .collect();
         let started = Instant::now();
         let in_process = self.transport.capabilities().in_process;
         let _for_handlers = in_process.then(HandlerWait::start);

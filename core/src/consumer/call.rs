@@ -103,8 +103,8 @@ impl Consumer {
             reply.map(|(reply, command)| self.address(reply, command)).transpose()
         });
 
-        let system = self.node.transport.capabilities().system;
-        let span = telemetry::process_span(messages, self.name(), system, attempt);
+        let span =
+            telemetry::process_span(messages, &self.wired.spec, &*self.node.transport, attempt);
         let caller = Caller::new(timeout, self.node.work.awaiting.clone());
         let result =
             caller.scope(origin.scope(guarded.catch_unwind())).instrument(span.clone()).await;

@@ -3,6 +3,7 @@ mod builder;
 mod health;
 mod observer;
 mod supervisor;
+mod warnings;
 mod wiring;
 
 use std::any::Any;
@@ -43,6 +44,7 @@ impl Service {
         let Wiring { supervisor, observer, settings, subscriptions, .. } = service.wiring.clone();
         let (started, stopped) = (service.started.clone(), service.stopped.clone());
         observer.metrics().observe_lag(&subscriptions);
+        warnings::spawn(&service.wiring, started.clone());
         tokio::spawn(async move {
             let _stopped = stopped.drop_guard();
             let (shutdown, mut health) = (supervisor.shutdown_token(), supervisor.health());

@@ -2,23 +2,24 @@ use tracing::field::Empty;
 use tracing::{Level, Span};
 
 use super::propagation;
-use crate::transport::SendOutcome;
+use crate::transport::{SendOutcome, SubscriptionSpec, Transport};
 use crate::{Message, attribute};
 
 macro_rules! messaging_span {
-    ($(parent: $parent:expr,)? level: $level:expr, $operation:literal, $kind:literal, $destination:expr, $($fields:tt)*) => {
+    ($(parent: $parent:expr,)? level: $level:expr, $operation:literal, $kind:literal, $event_type:expr, $destination:expr, $($fields:tt)*) => {
         tracing::span!(
             target: "ferrybox",
             $(parent: $parent,)?
             $level,
             $operation,
-            otel.name = format_args!(concat!($operation, " {}"), low_cardinality($destination)),
+            otel.name = format_args!(concat!($operation, " {}"), low_cardinality($event_type)),
             otel.kind = $kind,
             otel.status_code = Empty,
             "error.type" = Empty,
             messaging.operation.name = $operation,
             "messaging.operation.type" = $operation,
-            messaging.destination.name = $destination,
+            messaging.destination.name = Option::unwrap_or($destination, $event_type),
+            cloudevents.event_type = $event_type,
             $($fields)*
         )
     };
@@ -40,6 +41,7 @@ pub(crate) fn record_creation(message: &mut Message) {
         "create",
         "producer",
         message.event_type(),
+        message.destination(),
         messaging.system = "ferrybox",
         messaging.message.id = display(message.id()),
         messaging.message.conversation_id = message.correlation_id().as_str(),
@@ -48,15 +50,17 @@ pub(crate) fn record_creation(message: &mut Message) {
 }
 
 /// The `send` span of a message that belongs to a trace.
-pub fn send_span(message: &Message, system: &'static str) -> Option<Span> {
+pub fn send_span(message: &Message, transport: &dyn Transport) -> Option<Span> {
     message.attribute(attribute::TRACE_PARENT)?;
+    let usual = transport.destination(None);
     let span = messaging_span!(
         parent: None,
         level: Level::INFO,
         "send",
         "client",
         message.event_type(),
-        messaging.system = system,
+        message.destination().or(usual.as_deref()),
+        messaging.system = transport.capabilities().system,
         messaging.message.id = display(message.id()),
         messaging.message.conversation_id = message.correlation_id().as_str(),
     );
@@ -84,19 +88,21 @@ pub(super) fn send_error_type(outcome: &SendOutcome) -> Option<&'static str> {
 /// whatever level is shown.
 pub(crate) fn process_span(
     messages: &[Message],
-    subscription: &str,
-    system: &'static str,
+    subscription: &SubscriptionSpec,
+    transport: &dyn Transport,
     attempt: u32,
 ) -> Span {
     let only = messages.first().filter(|_| messages.len() == 1);
+    let destination = transport.destination(Some(subscription));
     let span = messaging_span!(
         parent: None,
         level: Level::ERROR,
         "process",
         "consumer",
         messages.first().map_or("", |first| first.event_type()),
-        messaging.system = system,
-        messaging.consumer.group.name = subscription,
+        destination.as_deref(),
+        messaging.system = transport.capabilities().system,
+        messaging.consumer.group.name = &*subscription.name,
         messaging.message.id = only.map(|message| display(message.id())),
         messaging.message.conversation_id = only.map(|message| message.correlation_id().as_str()),
         messaging.batch.message_count = only.is_none().then_some(messages.len()),

@@ -29,7 +29,7 @@ pub use sink::{Received, Settle, Sink};
 pub use spec::SubscriptionSpec;
 pub use url::BrokerUrl;
 
-use crate::{Error, ErrorKind, Message};
+use crate::{Diagnosis, Error, ErrorKind, Message};
 
 /// Moves messages between services.
 ///
@@ -84,6 +84,18 @@ pub trait Transport: Send + Sync + 'static {
         limit: usize,
     ) -> Result<usize, Error> {
         self.replay_dead_letters(subscription, limit).await
+    }
+
+    /// Looks for settings that weaken the guarantees, and changes nothing. With no subscriptions,
+    /// it looks at all that the broker can list.
+    async fn diagnose(&self, _subscriptions: &[SubscriptionSpec]) -> Result<Diagnosis, Error> {
+        Ok(Diagnosis::default())
+    }
+
+    /// The queue, topic or stream that a subscription reads, or with `None` that events go to. It
+    /// is for traces.
+    fn destination(&self, _subscription: Option<&SubscriptionSpec>) -> Option<String> {
+        None
     }
 
     /// `Some` for an in-process transport.
@@ -193,6 +205,14 @@ impl<T: Transport + ?Sized> Transport for Arc<T> {
         limit: usize,
     ) -> Result<usize, Error> {
         (**self).replay_dead_letters_and_requests(subscription, limit).await
+    }
+
+    async fn diagnose(&self, subscriptions: &[SubscriptionSpec]) -> Result<Diagnosis, Error> {
+        (**self).diagnose(subscriptions).await
+    }
+
+    fn destination(&self, subscription: Option<&SubscriptionSpec>) -> Option<String> {
+        (**self).destination(subscription)
     }
 
     fn local_queues(&self) -> Option<&dyn LocalQueues> {

@@ -56,7 +56,8 @@ impl BrokerUrl {
             return Err(invalid(format!("it must start with {}://", schemes.join(":// or "))));
         }
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
+        let rest = join_urls(&scheme, rest)?;
+        let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", &rest));
         let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));
         let (user, password) =
             credentials.split_once(':').map_or((credentials, None), |(a, b)| (a, Some(b)));
@@ -143,6 +144,17 @@ impl BrokerUrl {
         }
     }
 
+    /// Fails if it has a path, which would look like the name of the events' topic or stream.
+    #[doc(hidden)]
+    pub fn refuse_path(&self, what: &str, events: &str) -> Result<(), Error> {
+        match self.path.is_empty() || self.path == events {
+            true => Ok(()),
+            false => Err(invalid(format!(
+                "a path does not name the {what}; remove it to use {events:?}, or give `?events=NAME`"
+            ))),
+        }
+    }
+
     /// Each address as `host:port`.
     pub fn host_ports(&self, default_port: u16) -> Vec<String> {
         self.addresses
@@ -150,6 +162,28 @@ impl BrokerUrl {
             .map(|(host, port)| format!("{host}:{}", port.unwrap_or(default_port)))
             .collect()
     }
+}
+
+/// Makes one list of addresses of `a:1,scheme://b:2`, which is how NATS lists its servers.
+fn join_urls(scheme: &str, rest: &str) -> Result<String, Error> {
+    let separator = format!(",{scheme}://");
+    if !rest.contains(&separator) {
+        let hosts = rest.rsplit('@').next().unwrap_or_default();
+        return match hosts.contains(',') && hosts.contains("://") {
+            true => Err(invalid("all its addresses must have the same scheme, with no spaces")),
+            false => Ok(rest.to_owned()),
+        };
+    }
+    let mut urls = rest.split(&separator).map(|url| url.rsplit_once('@').unwrap_or(("", url)));
+    let (credentials, first) = urls.next().unwrap_or_default();
+    let mut joined = format!("{credentials}@{first}");
+    for (others, address) in urls {
+        if !["", credentials].contains(&others) {
+            return Err(invalid("its addresses have different logins; give one, on the first"));
+        }
+        joined = format!("{},{address}", joined.trim_end_matches('/'));
+    }
+    Ok(joined)
 }
 
 fn address(text: &str) -> Result<(String, Option<u16>), Error> {
@@ -182,6 +216,18 @@ mod tests {
         assert!(url.finish(false).unwrap_err().to_string().contains("unknown option `x`"));
         assert_eq!(url.take("x").unwrap(), Some(7));
         assert!(url.finish(false).is_ok());
+    }
+
+    #[test]
+    fn reads_a_list_of_whole_urls() {
+        let parse = |url| BrokerUrl::parse(url, &["nats"]);
+        let url = parse("nats://u:p@a:1/,nats://u:p@b,nats://c:3?shards=2").unwrap();
+        assert_eq!(url.host_ports(9), ["a:1", "b:9", "c:3"]);
+        assert_eq!((url.password.as_deref(), url.shards), (Some("p"), Some(2)));
+        assert!(
+            parse("nats://u:p@a,nats://v:p@b").unwrap_err().reason().contains("different logins")
+        );
+        assert!(parse("nats://a,tls://b").unwrap_err().reason().contains("same scheme"));
     }
 
     #[test]

@@ -34,7 +34,7 @@ impl Flight {
         }
         let messages = rows.iter().map(|row| row.message.clone()).collect();
         let with_span = |row: Row| {
-            let span = send_span(&row.message, capabilities.system);
+            let span = send_span(&row.message, &*relay.transport);
             Some((row, span))
         };
         let timeout = relay.settings.relay.send_timeout;
