@@ -14,6 +14,7 @@ use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
 use crate::client::REQUEST_TIME;
 use crate::offsets::Partition;
+use crate::token::{Tokens, gives_tokens};
 use crate::topic_id::TopicId;
 
 /// How long running handlers get to finish before their partition goes to another member.
@@ -41,10 +42,11 @@ pub(crate) struct Assignment {
     /// Whether it has partitions whose committed offsets it has not looked at.
     has_new_partitions: AtomicBool,
     shows_debugging: bool,
+    pub(crate) tokens: Tokens,
 }
 
 impl Assignment {
-    pub(crate) fn new(topic: String, shows_debugging: bool) -> Self {
+    pub(crate) fn new(topic: String, shows_debugging: bool, tokens: Tokens) -> Self {
         Self {
             topic,
             partitions: Mutex::default(),
@@ -53,6 +55,7 @@ impl Assignment {
             topic_id: TopicId::default(),
             has_new_partitions: false.into(),
             shows_debugging,
+            tokens,
         }
     }
 
@@ -116,6 +119,8 @@ impl Assignment {
 }
 
 impl ClientContext for Member {
+    gives_tokens!();
+
     fn log(&self, level: RDKafkaLogLevel, facility: &str, line: &str) {
         self.topic_id.read_log(&self.topic, line);
         if self.shows_debugging

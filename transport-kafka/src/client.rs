@@ -15,6 +15,7 @@ use crate::config::{Config, bad_setting};
 use crate::producer::Reports;
 
 pub(crate) const REQUEST_TIME: Duration = Duration::from_secs(5);
+const USUAL_BATCH_BYTES: usize = 1_000_000;
 const DEFAULT_PARTITIONS: u32 = 8;
 
 pub(crate) type Producer = Arc<DroppedApart<ThreadedProducer<Reports>>>;
@@ -73,6 +74,7 @@ pub(crate) fn failed(attempted: impl Into<String>, cause: KafkaError) -> Error {
 pub(crate) enum Purpose {
     Events,
     DeadLetters,
+    Replays,
     /// Someone else's topic, which is never created.
     Foreign,
 }
@@ -80,29 +82,71 @@ pub(crate) enum Purpose {
 pub(crate) struct Client {
     pub(crate) config: Config,
     producer: Mutex<Option<Producer>>,
+    /// It sends each message in a batch of its own.
+    lone_producer: Mutex<Option<Producer>>,
+    /// What is left of `batch.size`, since a topic's limit on a message is one on a batch.
+    batch_bytes: Mutex<usize>,
     /// Topics that have been seen, and whether each is still believed to exist.
     topics: Mutex<HashMap<String, bool>>,
 }
 
 impl Client {
     pub(crate) fn new(config: Config) -> Self {
-        Self { config, producer: Mutex::default(), topics: Mutex::default() }
+        let asked = config.get("batch.size").and_then(|bytes| bytes.parse().ok());
+        let batch_bytes = Mutex::new(asked.unwrap_or(USUAL_BATCH_BYTES));
+        let (producer, lone_producer, topics) = Default::default();
+        Self { config, producer, lone_producer, batch_bytes, topics }
+    }
+
+    pub(crate) fn producer(&self) -> Result<Producer, Error> {
+        let batch_bytes = *self.batch_bytes.lock();
+        self.keep(&self.producer, ("batch.size", batch_bytes))
+    }
+
+    pub(crate) fn lone_producer(&self) -> Result<Producer, Error> {
+        self.keep(&self.lone_producer, ("batch.num.messages", 1))
+    }
+
+    /// Replaces `producer`, one of whose batches was too large, with one that makes smaller ones.
+    pub(crate) fn shrink_batches(&self, producer: &Producer) {
+        let mut current = self.producer.lock();
+        if current.take_if(|current| Arc::ptr_eq(current, producer)).is_some() {
+            let mut bytes = self.batch_bytes.lock();
+            *bytes = bytes.div_ceil(4);
+            tracing::info!(bytes = *bytes, "a topic's max.message.bytes needs smaller batches");
+        }
     }
 
     /// After a fatal error every send fails, so the producer is then replaced.
-    pub(crate) fn producer(&self) -> Result<Producer, Error> {
-        let mut current = self.producer.lock();
+    fn keep(
+        &self,
+        place: &Mutex<Option<Producer>>,
+        (setting, value): (&str, usize),
+    ) -> Result<Producer, Error> {
+        let mut current = place.lock();
         if let Some(producer) = &*current
             && producer.get()?.client().fatal_error().is_none()
         {
             return Ok(producer.clone());
         }
-        let created = self.config.producer().create_with_context(Reports::default());
+        let created = self
+            .config
+            .producer()
+            .set(setting, value.to_string())
+            .create_with_context(Reports::new(self.config.tokens()));
         let created = created.map_err(|error| bad_setting("create the Kafka producer", error))?;
         Ok(current.insert(Arc::new(DroppedApart(Some(created)))).clone())
     }
 
-    pub(crate) fn admin(&self) -> Result<DroppedApart<AdminClient<DefaultClientContext>>, Error> {
+    pub(crate) fn admin(
+        &self,
+        attempted: &str,
+    ) -> Result<DroppedApart<AdminClient<DefaultClientContext>>, Error> {
+        if self.config.token_source.is_some() {
+            let reason =
+                "the Kafka client cannot use a token for that; use another login, or another tool";
+            return Err(Error::new(ErrorKind::Setup, attempted, reason));
+        }
         let created = self.config.admin().create();
         Ok(DroppedApart(Some(
             created.map_err(|error| bad_setting("create the Kafka client", error))?,
@@ -155,6 +199,7 @@ impl Client {
             if self.topics.lock().remove(topic).is_some() {
                 // The producer's sequence numbers belong to the topic that was deleted.
                 *self.producer.lock() = None;
+                *self.lone_producer.lock() = None;
             }
             if purpose == Purpose::Foreign || !self.config.url.declare {
                 let kind = if purpose == Purpose::Foreign {
@@ -190,7 +235,7 @@ impl Client {
         let replicas = url.replicas.unwrap_or(brokers.max(url.addresses.len()).min(3) as u32);
         let partitions =
             if purpose == Purpose::Events { url.shards.unwrap_or(DEFAULT_PARTITIONS) } else { 1 };
-        let in_sync = (replicas / 2 + replicas % 2).to_string();
+        let in_sync = (replicas / 2 + 1).to_string();
         let mut topic =
             NewTopic::new(name, partitions as i32, TopicReplication::Fixed(replicas as i32))
                 .set("min.insync.replicas", &in_sync);
@@ -198,8 +243,10 @@ impl Client {
             topic = topic.set("retention.ms", "-1");
         }
         let attempted = || format!("create the topic {name:?}");
-        let (admin, options) =
-            (self.admin()?, AdminOptions::new().request_timeout(Some(2 * REQUEST_TIME)));
+        let (admin, options) = (
+            self.admin(&attempted())?,
+            AdminOptions::new().request_timeout(Some(2 * REQUEST_TIME)),
+        );
         let results = admin.get()?.create_topics([&topic], &options).await;
         match results.map_err(|cause| failed(attempted(), cause))?.pop() {
             Some(Err((_, code))) if code != Code::TopicAlreadyExists => {

@@ -14,7 +14,9 @@ use rdkafka::{Message as _, Offset, TopicPartitionList};
 use crate::assignment::{Assignment, Consumer, Member};
 use crate::client::{Client, Purpose, REQUEST_TIME, blocking, failed};
 use crate::config::bad_setting;
-use crate::{topic_id, wire};
+use crate::offsets::positions;
+use crate::visitor::is_about_the_group;
+use crate::{dead_letters, topic_id, wire};
 
 const POLL_TIME: Duration = Duration::from_millis(50);
 /// How long the consumer simply waits for room before it pauses. A pause discards what was fetched.
@@ -31,19 +33,52 @@ impl Drop for StopOnDrop {
     }
 }
 
+/// What a consumer reads its topic as.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Member,
+    /// It joins no group, so it leaves nothing behind.
+    Temporary,
+    /// A second member, for what is replayed to a subscription that reads someone else's topic.
+    Replays,
+}
+
 pub(crate) async fn consume(
     client: &Client,
     spec: &SubscriptionSpec,
     sink: Sink,
 ) -> Result<(), Error> {
-    let (topic, purpose) = match &spec.source {
-        Some(source) => (source.clone(), Purpose::Foreign),
-        None => (client.config.events.clone(), Purpose::Events),
+    let role = if spec.durable { Role::Member } else { Role::Temporary };
+    let Some(source) = spec.source.clone() else {
+        let events = client.config.events.clone();
+        return read(client, spec, (events, Purpose::Events), role, &sink).await;
     };
+    let replays = async {
+        let topic = dead_letters::replay_topic(client, &spec.name);
+        let appears = async {
+            while !spec.durable || !matches!(client.describe(&topic).await, Ok((Some(_), _))) {
+                tokio::time::sleep(WATCH_INTERVAL).await;
+            }
+        };
+        tokio::select! {
+            () = appears => read(client, spec, (topic, Purpose::Foreign), Role::Replays, &sink).await,
+            () = sink.closed() => Ok(()),
+        }
+    };
+    tokio::try_join!(read(client, spec, (source, Purpose::Foreign), role, &sink), replays).map(drop)
+}
+
+async fn read(
+    client: &Client,
+    spec: &SubscriptionSpec,
+    (topic, purpose): (String, Purpose),
+    role: Role,
+    sink: &Sink,
+) -> Result<(), Error> {
     let partitions = client.ensure_topic(&topic, purpose).await?;
-    let (mut config, durable) = (client.config.consumer(&spec.group, spec.durable), spec.durable);
+    let mut config = client.config.consumer(&spec.group, spec.durable);
     let shows_debugging = client.config.add_debugging(&mut config, topic_id::DEBUG_CONTEXT);
-    let assignment = Arc::new(Assignment::new(topic, shows_debugging));
+    let assignment = Arc::new(Assignment::new(topic, shows_debugging, client.config.tokens()));
     let _stop = StopOnDrop(assignment.clone());
     let (failure, mut failures) = tokio::sync::mpsc::unbounded_channel();
     let (shared, fed) = (assignment.clone(), sink.clone());
@@ -51,7 +86,7 @@ pub(crate) async fn consume(
         let consumer: Consumer = config
             .create_with_context(Member(shared))
             .map_err(|error| bad_setting("create a Kafka consumer", error))?;
-        run(&consumer, &fed, durable, partitions, &|error| drop(failure.send(error)))
+        run(&consumer, &fed, role, partitions, &|error| drop(failure.send(error)))
     });
     tokio::pin!(running);
     tokio::select! {
@@ -68,27 +103,31 @@ pub(crate) async fn consume(
 fn run(
     consumer: &Consumer,
     sink: &Sink,
-    durable: bool,
+    role: Role,
     partitions: usize,
     report: &(dyn Fn(Error) + Sync),
 ) -> Result<(), Error> {
     let assignment = consumer.context();
     let attempted = format!("read the topic {:?}", assignment.topic);
-    if durable {
+    assignment.tokens.provide(consumer);
+    if role != Role::Temporary {
         let cluster = consumer.client().fetch_cluster_id(REQUEST_TIME);
         let silent = || Error::new(ErrorKind::Unavailable, &attempted, "the broker did not answer");
         assignment.topic_id.set_cluster(cluster.ok_or_else(silent)?);
     }
-    let started = match durable {
-        true => consumer.subscribe(&[&assignment.topic]),
-        // A temporary subscription joins no group, so it leaves nothing behind.
-        false => ends_once_led(consumer, partitions).and_then(|ends| consumer.assign(&ends)),
+    let started = match role {
+        Role::Temporary => {
+            ends_once_led(consumer, partitions).and_then(|ends| consumer.assign(&ends))
+        }
+        _ => consumer.subscribe(&[&assignment.topic]),
     };
     started.map_err(|cause| failed(&attempted, cause))?;
-    sink.ready();
+    if role != Role::Replays {
+        sink.ready();
+    }
     std::thread::scope(|scope| {
-        let watcher = scope.spawn(|| watch(consumer, sink, durable).map_err(report));
-        if let Err(error) = poll(consumer, sink, &attempted) {
+        let watcher = scope.spawn(|| watch(consumer, sink, role, partitions).map_err(report));
+        if let Err(error) = poll(consumer, sink, role, &attempted) {
             report(error);
         }
         assignment.stop();
@@ -98,7 +137,7 @@ fn run(
     Ok(())
 }
 
-fn poll(consumer: &Consumer, sink: &Sink, attempted: &str) -> Result<(), Error> {
+fn poll(consumer: &Consumer, sink: &Sink, role: Role, attempted: &str) -> Result<(), Error> {
     let assignment = consumer.context();
     let (mut stored, mut polled, mut runs_ahead) = (Instant::now(), Instant::now(), false);
     while !assignment.stopped.load(SeqCst) {
@@ -140,6 +179,7 @@ fn poll(consumer: &Consumer, sink: &Sink, attempted: &str) -> Result<(), Error> 
                 })?;
                 sink.deliver(Received::Wire(wire::read(&record)), unsettled);
             }
+            Some(Err(cause)) if role == Role::Temporary && is_about_the_group(&cause) => {}
             Some(Err(cause)) => {
                 let is_fatal = matches!(cause, KafkaError::MessageConsumptionFatal(_));
                 let error = failed(attempted, cause);
@@ -155,7 +195,7 @@ fn poll(consumer: &Consumer, sink: &Sink, attempted: &str) -> Result<(), Error> 
     Ok(())
 }
 
-fn watch(consumer: &Consumer, sink: &Sink, durable: bool) -> Result<(), Error> {
+fn watch(consumer: &Consumer, sink: &Sink, role: Role, mut known: usize) -> Result<(), Error> {
     let assignment = consumer.context();
     let attempted = || format!("read the topic {:?}", assignment.topic);
     while !assignment.stopped.load(SeqCst) {
@@ -165,7 +205,20 @@ fn watch(consumer: &Consumer, sink: &Sink, durable: bool) -> Result<(), Error> {
         if partitions == 0 {
             return Err(Error::new(ErrorKind::Unavailable, attempted(), "it has been deleted"));
         }
-        if durable && let Ok(lag) = lag(consumer, partitions) {
+        if partitions > known && role == Role::Temporary {
+            let added = positions(&assignment.topic, known..partitions, Offset::Beginning);
+            let assigned = added.and_then(|added| consumer.incremental_assign(&added));
+            assigned.map_err(|cause| failed(attempted(), cause))?;
+        } else if partitions > known {
+            tracing::warn!(
+                topic = assignment.topic,
+                "partitions were added, so a key's new events may overtake those that still wait"
+            );
+        }
+        known = known.max(partitions);
+        if role == Role::Member
+            && let Ok(lag) = lag(consumer, partitions)
+        {
             sink.report_lag(lag);
         }
         std::thread::park_timeout(WATCH_INTERVAL);
@@ -178,11 +231,7 @@ fn every_partition(
     partitions: usize,
     offset: Offset,
 ) -> KafkaResult<TopicPartitionList> {
-    let mut list = TopicPartitionList::new();
-    for number in 0..partitions as i32 {
-        list.add_partition_offset(&consumer.context().topic, number, offset)?;
-    }
-    Ok(list)
+    positions(&consumer.context().topic, 0..partitions, offset)
 }
 
 /// Each partition's first or next offset.

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use ferrybox_core::transport::{DeadLetter, Received, SubscriptionSpec, confirmed};
 use ferrybox_core::{Error, ErrorKind};
 use rdkafka::admin::AdminOptions;
-use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::consumer::Consumer;
 use rdkafka::error::KafkaResult;
 use rdkafka::{Message as _, Offset, TopicPartitionList};
 
-use crate::client::{Client, Purpose, REQUEST_TIME, blocking, failed};
-use crate::config::bad_setting;
+use crate::client::{Client, Purpose, REQUEST_TIME, failed};
+use crate::offsets::positions;
 use crate::producer::send_to;
+use crate::visitor::{is_about_the_group, visit};
 use crate::wire;
 
 pub(crate) struct Buried {
@@ -24,10 +25,13 @@ fn topic(client: &Client, subscription: &str) -> String {
     format!("{}.dead.{subscription}", client.config.url.prefix)
 }
 
+/// Where replays go for a subscription that reads someone else's topic.
+pub(crate) fn replay_topic(client: &Client, subscription: &str) -> String {
+    format!("{}.replay.{subscription}", client.config.url.prefix)
+}
+
 fn position(topic: &str, offset: i64) -> KafkaResult<TopicPartitionList> {
-    let mut list = TopicPartitionList::new();
-    list.add_partition_offset(topic, 0, Offset::Offset(offset))?;
-    Ok(list)
+    positions(topic, 0..1, Offset::Offset(offset))
 }
 
 pub(crate) async fn bury(
@@ -49,19 +53,19 @@ pub(crate) async fn read(
     if client.describe(&topic).await?.0.is_none() {
         return Ok(Vec::new());
     }
-    let config = client.config.consumer("dead-letter-reader", false);
-    blocking(move || {
+    visit(&client.config, "dead-letter-reader", move |consumer| {
         let attempted = format!("read the topic {topic:?}");
         let failed = |cause| failed(&attempted, cause);
-        let consumer: BaseConsumer =
-            config.create().map_err(|error| bad_setting(&attempted, error))?;
         let (mut next, end) = consumer.fetch_watermarks(&topic, 0, REQUEST_TIME).map_err(failed)?;
         position(&topic, next).and_then(|start| consumer.assign(&start)).map_err(failed)?;
         let mut found = Vec::new();
         while next < end && found.len() < limit {
             let silent =
                 || Error::new(ErrorKind::Unavailable, &attempted, "the broker did not answer");
-            let record = consumer.poll(2 * REQUEST_TIME).ok_or_else(silent)?.map_err(failed)?;
+            let record = match consumer.poll(2 * REQUEST_TIME).ok_or_else(silent)? {
+                Err(error) if is_about_the_group(&error) => continue,
+                polled => polled.map_err(failed)?,
+            };
             let message = Received::Wire(wire::read(&record)).into_message();
             let (letter, topic) = DeadLetter::from_buried(message, &subscription);
             found.push(Buried { letter, topic, offset: record.offset() });
@@ -78,15 +82,19 @@ pub(crate) async fn replay(
     limit: usize,
     with_requests: bool,
 ) -> Result<usize, Error> {
-    let letters = read(client, subscription, limit).await?;
+    const REMOVING: &str = "remove the replayed dead letters";
+    let (admin, letters) = (client.admin(REMOVING)?, read(client, subscription, limit).await?);
     let (mut result, mut replayed_until) = (Ok(0), None);
     for Buried { letter, topic: origin, offset } in letters {
         let stays = letter.is_request() && !with_requests;
-        let (to, message) = match stays {
-            true => (topic(client, subscription), letter.to_buried(&origin)),
-            false => (origin, letter.to_replay()),
+        let (to, purpose, message) = match stays {
+            true => (topic(client, subscription), Purpose::Foreign, letter.to_buried(&origin)),
+            false if origin == client.config.events => {
+                (origin, Purpose::Foreign, letter.to_replay())
+            }
+            false => (replay_topic(client, subscription), Purpose::Replays, letter.to_replay()),
         };
-        let sent = send_to(client, to, Purpose::Foreign, vec![(0, message)]);
+        let sent = send_to(client, to, purpose, vec![(0, message)]);
         if let Err(error) = confirmed(sent, "replay a dead letter").await {
             result = Err(error);
             break;
@@ -95,9 +103,8 @@ pub(crate) async fn replay(
         replayed_until = Some(offset + 1);
     }
     if let Some(offset) = replayed_until {
-        let (admin, options) =
-            (client.admin()?, AdminOptions::new().operation_timeout(Some(REQUEST_TIME)));
-        let failed = |cause| failed("remove the replayed dead letters", cause);
+        let options = AdminOptions::new().operation_timeout(Some(REQUEST_TIME));
+        let failed = |cause| failed(REMOVING, cause);
         let until = position(&topic(client, subscription), offset).map_err(failed)?;
         let deleted = admin.get()?.delete_records(&until, &options).await.map_err(failed)?;
         deleted.elements().iter().try_for_each(|element| element.error()).map_err(failed)?;

@@ -5,19 +5,23 @@ mod client;
 mod config;
 mod consumer;
 mod dead_letters;
+mod diagnosis;
 mod offsets;
 mod producer;
+mod token;
 mod topic_id;
+mod visitor;
 mod wire;
 
 use std::sync::Arc;
 
 use client::Client;
 use config::Config;
+use ferrybox_core::jiff::Timestamp;
 use ferrybox_core::transport::{
     Capabilities, DeadLetter, Outcomes, Sink, SubscriptionSpec, Transport, async_trait,
 };
-use ferrybox_core::{Error, Message};
+use ferrybox_core::{BoxError, Diagnosis, Error, Message};
 
 /// Carries messages through Apache Kafka.
 ///
@@ -31,7 +35,7 @@ impl Kafka {
     /// A transport for `kafka://host:port,host:port`, or `kafkas://` for TLS.
     ///
     /// `user:password@` logs in with SASL. Its options are `mechanism` (`plain` by default,
-    /// `scram-sha-256` or `scram-sha-512`), those of [`BrokerUrl`](ferrybox_core::transport::BrokerUrl),
+    /// `scram-sha-256`, `scram-sha-512` or `oauthbearer`), `token_file`, those of [`BrokerUrl`](ferrybox_core::transport::BrokerUrl),
     /// and any librdkafka setting, such as `compression.type=zstd`.
     pub fn new(url: &str) -> Result<Self, Error> {
         Ok(Self(Arc::new(Client::new(Config::from_url(url)?))))
@@ -43,6 +47,18 @@ impl Kafka {
         let mut config = self.0.config.clone();
         config.set(name, value)?;
         Ok(Self(Arc::new(Client::new(config))))
+    }
+
+    /// Logs in with SASL OAUTHBEARER. `fetch` gives a token and its expiry, within ten seconds, and is
+    /// called again before that. The topics must exist: the client cannot create one with a token.
+    #[must_use]
+    pub fn oauth_token<F>(self, fetch: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<(String, Timestamp), BoxError>> + Send + 'static,
+    {
+        let mut config = self.0.config.clone();
+        config.use_tokens(Arc::new(move || Box::pin(fetch())));
+        Self(Arc::new(Client::new(config)))
     }
 }
 
@@ -62,6 +78,16 @@ impl Transport for Kafka {
 
     async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
         consumer::consume(&self.0, subscription, sink).await
+    }
+
+    async fn diagnose(&self, subscriptions: &[SubscriptionSpec]) -> Result<Diagnosis, Error> {
+        diagnosis::diagnose(&self.0, subscriptions).await
+    }
+
+    fn destination(&self, subscription: Option<&SubscriptionSpec>) -> Option<String> {
+        subscription
+            .and_then(|spec| spec.source.clone())
+            .or_else(|| Some(self.0.config.events.clone()))
     }
 
     async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error> {

@@ -6,6 +6,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use ferrybox_core::transport::Settle;
 use parking_lot::Mutex;
+use rdkafka::error::KafkaResult;
+use rdkafka::{Offset, TopicPartitionList};
+
+/// The same offset in each of some partitions.
+pub(crate) fn positions(
+    topic: &str,
+    partitions: std::ops::Range<usize>,
+    offset: Offset,
+) -> KafkaResult<TopicPartitionList> {
+    let mut list = TopicPartitionList::new();
+    for number in partitions {
+        list.add_partition_offset(topic, number as i32, offset)?;
+    }
+    Ok(list)
+}
 
 /// One partition, for as long as it is assigned.
 #[derive(Default)]

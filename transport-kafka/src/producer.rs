@@ -1,3 +1,4 @@
+use std::future::ready;
 use std::sync::Arc;
 
 use ferrybox_core::transport::{Outcomes, SendOutcome, by_destination};
@@ -9,11 +10,13 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, DeliveryResult, ProducerContext};
 use tokio::sync::mpsc;
 
-use crate::client::{Client, Purpose, failed};
+use crate::client::{Client, Producer, Purpose, failed};
+use crate::token::{Tokens, gives_tokens};
 use crate::wire;
 
 /// What librdkafka says when a login or a certificate is rejected, as opposed to a cut connection.
-const REJECTIONS: [&str; 6] = [
+const REJECTIONS: [&str; 7] = [
+    "invalid_token",
     "Authentication failed",
     "Unsupported SASL mechanism",
     "certificate verify failed",
@@ -22,15 +25,33 @@ const REJECTIONS: [&str; 6] = [
     "certificate unknown",
 ];
 
-type Report = (usize, Option<KafkaError>);
+/// What goes with a message to librdkafka, and comes back with its outcome.
+pub(crate) struct Receipt {
+    /// Its place in the batch.
+    position: usize,
+    is_alone: bool,
+    reports: mpsc::UnboundedSender<Report>,
+}
+
+type Report = (Box<Receipt>, Option<KafkaError>);
+
+impl Receipt {
+    fn report(self: Box<Self>, error: Option<KafkaError>) {
+        let _ = self.reports.clone().send((self, error));
+    }
+}
 
 /// Takes librdkafka's delivery reports and errors.
-#[derive(Default)]
 pub(crate) struct Reports {
+    tokens: Tokens,
     last_error: Mutex<Option<String>>,
 }
 
 impl Reports {
+    pub(crate) fn new(tokens: Tokens) -> Self {
+        Self { tokens, last_error: Mutex::default() }
+    }
+
     /// A failed request says only that no broker answered. The reason came earlier, as an error.
     pub(crate) fn explain(&self, cause: KafkaError) -> Error {
         match self.last_error.lock().clone() {
@@ -52,6 +73,8 @@ fn is_rejection(reason: &str) -> bool {
 }
 
 impl ClientContext for Reports {
+    gives_tokens!();
+
     fn error(&self, error: KafkaError, reason: &str) {
         tracing::debug!(%error, reason, "the Kafka producer reported an error");
         let mut last = self.last_error.lock();
@@ -64,11 +87,10 @@ impl ClientContext for Reports {
 }
 
 impl ProducerContext for Reports {
-    type DeliveryOpaque = Box<(usize, mpsc::UnboundedSender<Report>)>;
+    type DeliveryOpaque = Box<Receipt>;
 
     fn delivery(&self, result: &DeliveryResult<'_>, receipt: Self::DeliveryOpaque) {
-        let (index, reports) = *receipt;
-        let _ = reports.send((index, result.as_ref().err().map(|(error, _)| error.clone())));
+        receipt.report(result.as_ref().err().map(|(error, _)| error.clone()));
     }
 }
 
@@ -118,38 +140,70 @@ async fn enqueue(
     }
     let producer = client.producer()?;
     let (reports, mut receiver) = mpsc::unbounded_channel();
-    for (index, message) in &messages {
-        let mut record =
-            BaseRecord::<str, [u8], _>::with_opaque_to(&topic, Box::new((*index, reports.clone())))
-                .payload(message.payload())
-                .headers(wire::headers(message));
-        record.key = message.key();
-        if let Err((error, _)) = producer.get()?.send(record) {
-            let _ = reports.send((*index, Some(error)));
-        }
+    for (position, (_, message)) in messages.iter().enumerate() {
+        let receipt = Receipt { position, is_alone: false, reports: reports.clone() };
+        start(&producer, &topic, message, Box::new(receipt))?;
     }
-    let outcome = move |(index, error): Report| {
-        // Dropping a producer discards what it has not sent.
-        let _keep = &producer;
-        (index, error.map_or(SendOutcome::Confirmed, |error| judge(&client, &topic, error)))
+    // Dropping a producer discards what it has not sent, so both are kept to the end.
+    let (mut lone, mut is_too_large) = (None, false);
+    let outcome = move |(mut receipt, error): Report| {
+        let (index, message) = &messages[receipt.position];
+        let outcome = match error {
+            None if receipt.is_alone && is_too_large => {
+                client.shrink_batches(&producer);
+                SendOutcome::Confirmed
+            }
+            None => SendOutcome::Confirmed,
+            // It may be its batch that was too large, or had an invalid record.
+            Some(error) if !receipt.is_alone && refuses_batch(&error) => {
+                receipt.is_alone = true;
+                is_too_large |= error.rdkafka_error_code() != Some(Code::InvalidRecord);
+                let producer = lone.get_or_insert_with(|| client.lone_producer()).clone();
+                match producer.and_then(|producer| start(&producer, &topic, message, receipt)) {
+                    Ok(()) => return ready(None),
+                    Err(error) => SendOutcome::Unknown(error),
+                }
+            }
+            Some(error) => judge(&client, &topic, error),
+        };
+        ready(Some((*index, outcome)))
     };
     let arrived = stream::poll_fn(move |context| {
         let mut reports = Vec::new();
         let count = std::task::ready!(receiver.poll_recv_many(context, &mut reports, usize::MAX));
         std::task::Poll::Ready((count > 0).then(|| stream::iter(reports)))
     });
-    Ok(arrived.flatten().map(outcome).boxed())
+    Ok(arrived.flatten().filter_map(outcome).boxed())
+}
+
+fn start(
+    producer: &Producer,
+    topic: &str,
+    message: &Message,
+    receipt: Box<Receipt>,
+) -> Result<(), Error> {
+    let mut record = BaseRecord::<str, [u8], _>::with_opaque_to(topic, receipt)
+        .payload(message.payload())
+        .headers(wire::headers(message));
+    record.key = message.key();
+    if let Err((error, record)) = producer.get()?.send(record) {
+        record.delivery_opaque.report(Some(error));
+    }
+    Ok(())
+}
+
+fn refuses_batch(error: &KafkaError) -> bool {
+    matches!(
+        error.rdkafka_error_code(),
+        Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge | Code::InvalidRecord)
+    )
 }
 
 fn judge(client: &Client, topic: &str, cause: KafkaError) -> SendOutcome {
     let attempted = format!("send to the topic {topic:?}");
     let refused = match cause.rdkafka_error_code() {
-        Some(
-            Code::MessageSizeTooLarge
-            | Code::MessageBatchTooLarge
-            | Code::InvalidRecord
-            | Code::InvalidTopic,
-        ) => true,
+        _ if refuses_batch(&cause) => true,
+        Some(Code::InvalidTopic) => true,
         Some(Code::TopicAuthorizationFailed) => topic != client.config.events,
         Some(
             Code::UnknownTopic

@@ -15,6 +15,9 @@ pub(crate) fn headers(message: &Message) -> OwnedHeaders {
 
 pub(crate) fn read(record: &BorrowedMessage<'_>) -> WireMessage {
     let mut wire = WireMessage::new(Binding::Kafka, record.payload().unwrap_or_default().to_vec());
+    let (topic, partition, offset) = (record.topic(), record.partition(), record.offset());
+    wire.set_property("subject", topic);
+    wire.set_property("position", format!("{topic}/{partition}/{offset}"));
     if let Some(key) = record.key() {
         wire.set_key(key);
     }
