@@ -1,15 +1,16 @@
 //! The connection, and the streams.
 
 use std::collections::HashSet;
+use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::jetstream::context::{ContextBuilder, GetStreamErrorKind};
+use async_nats::jetstream::context::{ContextBuilder, CreateStreamErrorKind, GetStreamErrorKind};
 use async_nats::jetstream::{self, ErrorCode, stream};
 use async_nats::{ConnectErrorKind, ConnectOptions, ServerAddr};
 use ferrybox_core::transport::{BrokerUrl, within};
-use ferrybox_core::{BoxError, Error, ErrorKind};
+use ferrybox_core::{BoxError, Error, ErrorKind, limits};
 use parking_lot::Mutex;
 
 use crate::names::Names;
@@ -29,6 +30,11 @@ pub(crate) struct Config {
     pub(crate) credentials: Option<PathBuf>,
     pub(crate) ack_wait: Duration,
     pub(crate) max_age: Duration,
+    /// The size of a new stream.
+    pub(crate) max_bytes: Option<i64>,
+    pub(crate) max_ack_pending: Option<i64>,
+    pub(crate) max_batch: Option<usize>,
+    pub(crate) domain: Option<String>,
     pub(crate) customize: Arc<dyn Fn(ConnectOptions) -> ConnectOptions + Send + Sync>,
 }
 
@@ -38,17 +44,34 @@ impl Config {
         let credentials = url.take_file("credentials")?;
         let ack_wait = url.take::<std::num::NonZeroU16>("ack_wait")?.map_or(10, u16::from);
         let max_age = DAY * url.take::<u16>("max_age")?.unwrap_or(7).into();
+        let max_bytes =
+            url.take::<NonZeroU64>("max_bytes")?.map(|most| most.get().min(1 << 62) as i64);
+        let max_ack_pending =
+            url.take::<NonZeroU32>("max_ack_pending")?.map(|most| most.get().into());
+        let max_batch = url.take::<NonZeroUsize>("max_request_batch")?.map(usize::from);
+        let domain: Option<String> = url.take("domain")?;
+        domain.iter().try_for_each(|name| limits::check_name("JetStream domain", name))?;
         // With certificates, either scheme insists on TLS.
         url.finish(true)?;
         let (names, ack_wait) = (Names::new(&url), Duration::from_secs(ack_wait.into()));
+        url.refuse_path("stream", &names.stream)?;
         Ok(Self {
             url,
             names,
             credentials,
             ack_wait,
             max_age,
+            max_bytes,
+            max_ack_pending,
+            max_batch,
+            domain,
             customize: Arc::new(|options| options),
         })
+    }
+
+    /// The start of the subjects of JetStream's requests.
+    pub(crate) fn api(&self) -> String {
+        self.domain.as_ref().map_or("$JS.API".to_owned(), |domain| format!("$JS.{domain}.API"))
     }
 
     async fn options(&self) -> Result<ConnectOptions, Error> {
@@ -57,7 +80,7 @@ impl Config {
             ConnectOptions::new().name("ferrybox").ping_interval(Duration::from_secs(5));
         options = match (url.user.clone(), url.password.clone()) {
             (Some(user), Some(password)) => options.user_and_password(user, password),
-            (Some(token), None) => options.token(token),
+            (Some(token), None) | (None, Some(token)) => options.token(token),
             _ => options,
         };
         if let Some(path) = &self.credentials {
@@ -95,6 +118,8 @@ pub(crate) struct Client {
     verified: Mutex<Option<Connected>>,
     /// Groups whose consumers this process has brought up to date.
     pub(crate) updated: Mutex<HashSet<String>>,
+    /// Groups whose last connection was lost while they were reading.
+    pub(crate) cut_off: Mutex<HashSet<String>>,
 }
 
 impl Client {
@@ -104,6 +129,7 @@ impl Client {
             jetstream: Default::default(),
             verified: Mutex::default(),
             updated: Mutex::default(),
+            cut_off: Mutex::default(),
         }
     }
 
@@ -138,10 +164,9 @@ impl Client {
             Error::new(kind, CONNECTING, cause)
         })?;
         // The relay's window and the bus bound what is in flight.
-        Ok(ContextBuilder::new()
-            .max_ack_inflight(100_000)
-            .backpressure_on_inflight(true)
-            .build(client))
+        let builder =
+            ContextBuilder::new().max_ack_inflight(100_000).backpressure_on_inflight(true);
+        Ok(builder.api_prefix(self.config.api()).build(client))
     }
 
     /// Makes the next use connect anew. The client's own reconnection takes long to notice a stall,
@@ -203,7 +228,10 @@ impl Client {
                 Err((GetStreamErrorKind::JetStream(cause), _)) => {
                     return Err(refused(attempted(), cause));
                 }
-                Err((GetStreamErrorKind::Request, cause)) => unavailable(attempted(), cause),
+                Err((GetStreamErrorKind::Request, cause)) => {
+                    let hint = "if that lasts, check the `domain`, and the user's rights";
+                    unavailable(attempted(), format!("{cause}; {hint}"))
+                }
                 Err((_, cause)) => return Err(Error::new(ErrorKind::Setup, attempted(), cause)),
             },
         };
@@ -227,36 +255,62 @@ impl Client {
                 "it does not exist",
             ));
         }
-        let server = jetstream.client().server_info();
-        let nodes = if server.cluster.is_some() {
-            server.connect_urls.len().max(url.addresses.len())
-        } else {
-            1
-        };
-        let num_replicas = url.replicas.map_or(nodes.min(3), |replicas| replicas as usize);
-        jetstream.create_stream(stream::Config { num_replicas, ..wanted }).await.map_err(|error| {
-            match error.kind() {
-                jetstream::context::CreateStreamErrorKind::JetStream(cause) => {
-                    refused(attempted, cause)
-                }
-                _ => unavailable(attempted, error),
+        // A full stream refuses new messages, which wait in the outbox, rather than drop unread ones.
+        let wanted = match self.config.max_bytes {
+            Some(max_bytes) => {
+                stream::Config { max_bytes, discard: stream::DiscardPolicy::New, ..wanted }
             }
-        })
+            None => wanted,
+        };
+        // A cluster need not advertise its other nodes, so only the server knows if there are three.
+        let server = jetstream.client().server_info();
+        let (least, most) = match (url.replicas, &server.cluster) {
+            (Some(replicas), _) => (replicas as usize, replicas as usize),
+            (None, Some(_)) => (server.connect_urls.len().max(url.addresses.len()).min(3), 3),
+            (None, None) => (1, 1),
+        };
+        let mut num_replicas = most;
+        loop {
+            let created =
+                jetstream.create_stream(stream::Config { num_replicas, ..wanted.clone() });
+            let error = match created.await {
+                Ok(stream) => return Ok(stream),
+                Err(error) => error,
+            };
+            let CreateStreamErrorKind::JetStream(cause) = error.kind() else {
+                return Err(unavailable(attempted, error));
+            };
+            num_replicas = match cause.error_code() {
+                ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED
+                    if url.replicas.is_none() && num_replicas > 1 =>
+                {
+                    1
+                }
+                ErrorCode::CLUSTER_NO_PEERS if num_replicas > least => num_replicas - 1,
+                _ => return Err(refused(attempted, cause)),
+            };
+        }
     }
 }
 
 /// JetStream's own answer. Most are passing, such as a cluster that has no leader yet.
 pub(crate) fn refused(attempted: String, cause: jetstream::Error) -> Error {
-    let lasting = [
-        ErrorCode::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT,
-        ErrorCode::STREAM_SUBJECT_OVERLAP,
-        ErrorCode::STREAM_INVALID_CONFIG,
-        ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED,
-    ];
-    let kind = if lasting.contains(&cause.error_code()) {
-        ErrorKind::Setup
-    } else {
-        ErrorKind::Unavailable
+    let remedy = match cause.error_code() {
+        ErrorCode::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT
+        | ErrorCode::STREAM_SUBJECT_OVERLAP
+        | ErrorCode::STREAM_INVALID_CONFIG
+        | ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED => {
+            return Error::new(ErrorKind::Setup, attempted, cause);
+        }
+        ErrorCode::STREAM_MAX_BYTES_REQUIRED => "give the URL option `max_bytes`",
+        ErrorCode::STREAM_MAX_STREAM_BYTES_EXCEEDED => "lower the URL option `max_bytes`",
+        ErrorCode::CONSUMER_MAX_PENDING_ACK_EXCESS => "lower the URL option `max_ack_pending`",
+        // Room may be made while the service waits.
+        ErrorCode::MAXIMUM_CONSUMERS_LIMIT => {
+            let remedy = "a subscription needs one for each shard, so raise the limit";
+            return unavailable(attempted, format!("{cause}; {remedy}"));
+        }
+        _ => return unavailable(attempted, cause),
     };
-    Error::new(kind, attempted, cause)
+    Error::new(ErrorKind::Setup, attempted, format!("{cause}; {remedy}"))
 }

@@ -1,9 +1,11 @@
 //! Sets up a subscription's consumers, and watches them.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use async_nats::connection::State;
 use async_nats::jetstream;
-use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
+use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, Info, pull};
 use async_nats::jetstream::context::ConsumerInfoErrorKind;
 use async_nats::jetstream::stream::{ConsumerErrorKind, Stream};
 use ferrybox_core::transport::{Sink, SubscriptionSpec};
@@ -13,6 +15,7 @@ use futures_util::future::{join_all, try_join_all};
 use crate::client::{Client, refused, unavailable};
 use crate::names::{self, covering_filter};
 use crate::pulling::Pulling;
+use crate::unparsable;
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(3);
 /// How long the server keeps a temporary consumer whose process has died.
@@ -25,17 +28,72 @@ pub(crate) async fn consume(
     sink: Sink,
 ) -> Result<(), Error> {
     let (jetstream, stream, consumers) = set_up(client, spec).await?;
+    let main = read(client, &jetstream, &stream, &consumers, spec, &sink);
+    if spec.source.is_none() || !spec.durable {
+        return main.await;
+    }
+    let replays = async {
+        let name = [names::consumer(&spec.group, None)];
+        let stream = jetstream.get_stream_no_info(&client.config.names.replay_stream).await;
+        let stream = stream.map_err(|cause| unavailable("look for replays", cause))?;
+        let appears = async {
+            while let Err(error) = stream.consumer_info(&name[0]).await {
+                // No answer comes to a user who may not ask.
+                let is_unanswered = error.kind() == ConsumerInfoErrorKind::TimedOut;
+                tokio::time::sleep(if is_unanswered {
+                    20 * WATCH_INTERVAL
+                } else {
+                    WATCH_INTERVAL
+                })
+                .await;
+            }
+        };
+        tokio::select! {
+            () = appears => {}
+            () = sink.closed() => return Ok(()),
+        }
+        let stream = jetstream.get_stream(&client.config.names.replay_stream).await;
+        let stream = stream.map_err(|cause| unavailable("read the replays", cause))?;
+        read(client, &jetstream, &stream, &name, spec, &sink).await
+    };
+    tokio::try_join!(main, replays).map(drop)
+}
+
+async fn read(
+    client: &Client,
+    jetstream: &jetstream::Context,
+    stream: &Stream,
+    consumers: &[String],
+    spec: &SubscriptionSpec,
+    sink: &Sink,
+) -> Result<(), Error> {
     let stream_name = &stream.cached_info().config.name;
-    let mut pulling =
-        Pulling::start(jetstream.client(), stream_name, &consumers, spec, client.config.ack_wait)
-            .await?;
-    sink.ready();
+    let (is_main, infos) =
+        (*stream_name != client.config.names.replay_stream, infos(stream, consumers).await?);
+    let mut pulling = Pulling::start(jetstream.client(), &client.config, &infos, spec).await?;
+    if is_main && client.cut_off.lock().contains(&spec.group) {
+        for (index, info) in infos.iter().enumerate() {
+            for (reply, received) in unparsable::find(jetstream, info).await {
+                pulling.adopt(index, reply, received, sink);
+            }
+        }
+        client.cut_off.lock().remove(&spec.group);
+    }
+    if is_main {
+        sink.ready();
+    }
+    let statistics = jetstream.client().statistics();
+    let connections = statistics.connects.load(Ordering::Relaxed);
     let ended = tokio::select! {
-        error = pulling.run(&sink) => Err(error),
-        error = watch(&stream, &consumers, &sink) => Err(error),
+        error = pulling.run(sink) => Err(error),
+        error = watch(stream, consumers, Some(sink).filter(|_| is_main)) => Err(error),
         () = sink.closed() => Ok(()),
     };
     pulling.finish().await;
+    let is_up = jetstream.client().connection_state() == State::Connected;
+    if !is_up || statistics.connects.load(Ordering::Relaxed) != connections {
+        client.cut_off.lock().insert(spec.group.clone());
+    }
     if ended.is_ok() && !spec.durable {
         join_all(consumers.iter().map(|name| stream.delete_consumer(name))).await;
     }
@@ -97,7 +155,11 @@ async fn ensure(
         ack_policy: AckPolicy::Explicit,
         ack_wait: client.config.ack_wait,
         // With more, a dead instance's message would come back only after its successors.
-        max_ack_pending: if keeps_order { 1 } else { UNORDERED_PENDING },
+        max_ack_pending: if keeps_order {
+            1
+        } else {
+            client.config.max_ack_pending.unwrap_or(UNORDERED_PENDING)
+        },
         max_deliver: -1,
         ..Default::default()
     };
@@ -106,7 +168,12 @@ async fn ensure(
         Ok(info) if !may_declare && keeps_order && info.config.max_ack_pending != 1 => {
             return mistake("to keep order, its max_ack_pending must be 1");
         }
-        Ok(jetstream::consumer::Info { config, ack_floor, .. }) => {
+        Ok(info) if !may_declare && info.config.ack_policy == AckPolicy::None => {
+            return mistake(
+                "it would lose what is not handled yet; its ack_policy must be explicit",
+            );
+        }
+        Ok(Info { config, ack_floor, .. }) => {
             let earlier = subjects.and_then(|start| config.filter_subject.strip_prefix(start));
             let earlier = earlier.and_then(|filter| filter.replace('>', "**").parse().ok());
             if let Some(earlier) = earlier.filter(|_| spec.keeps_earlier_patterns) {
@@ -133,10 +200,27 @@ async fn ensure(
         Err(_) if !may_declare => return mistake("it does not exist"),
         Err(_) => {}
     }
-    stream.create_consumer(wanted).await.map(drop).map_err(|error| match error.kind() {
-        ConsumerErrorKind::JetStream(cause) => refused(attempted, cause),
-        _ => unavailable(attempted, error),
-    })
+    create(stream, wanted, attempted).await
+}
+
+pub(crate) async fn create(
+    stream: &Stream,
+    mut wanted: pull::Config,
+    attempted: String,
+) -> Result<(), Error> {
+    loop {
+        let Err(error) = stream.create_consumer(wanted.clone()).await else { return Ok(()) };
+        let ConsumerErrorKind::JetStream(cause) = error.kind() else {
+            return Err(unavailable(attempted, error));
+        };
+        let is_beyond_limit =
+            cause.error_code() == jetstream::ErrorCode::CONSUMER_MAX_PENDING_ACK_EXCESS;
+        if !is_beyond_limit || wanted.max_ack_pending != UNORDERED_PENDING {
+            return Err(refused(attempted, cause));
+        }
+        // The server then takes its own limit.
+        wanted.max_ack_pending = 0;
+    }
 }
 
 fn has_wildcard(filter: &str) -> bool {
@@ -158,18 +242,22 @@ async fn replace(
     let attempted = format!("widen the consumer {name:?}");
     wanted.deliver_policy = DeliverPolicy::ByStartSequence { start_sequence: acknowledged + 1 };
     stream.delete_consumer(name).await.map_err(|error| unavailable(&attempted, error))?;
-    stream.create_consumer(wanted).await.map(drop).map_err(|error| unavailable(&attempted, error))
+    create(stream, wanted, attempted).await
 }
 
-/// Reports the lag until a consumer cannot be reached.
-async fn watch(stream: &Stream, consumers: &[String], sink: &Sink) -> Error {
+async fn infos(stream: &Stream, consumers: &[String]) -> Result<Vec<Info>, Error> {
+    let all = try_join_all(consumers.iter().map(|name| stream.consumer_info(name))).await;
+    all.map_err(|cause| unavailable("reach the subscription's consumers", cause))
+}
+
+/// Reports the lag, if it has a sink, until a consumer cannot be reached.
+async fn watch(stream: &Stream, consumers: &[String], sink: Option<&Sink>) -> Error {
     loop {
-        match try_join_all(consumers.iter().map(|name| stream.consumer_info(name))).await {
-            Ok(all) => sink.report_lag(
-                all.iter().map(|info| info.num_pending + info.num_ack_pending as u64).sum(),
-            ),
-            Err(cause) => return unavailable("reach the subscription's consumers", cause),
-        }
+        let lag = match infos(stream, consumers).await {
+            Ok(all) => all.iter().map(|info| info.num_pending + info.num_ack_pending as u64).sum(),
+            Err(error) => return error,
+        };
+        sink.inspect(|sink| sink.report_lag(lag));
         tokio::time::sleep(WATCH_INTERVAL).await;
     }
 }

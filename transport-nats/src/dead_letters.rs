@@ -1,12 +1,13 @@
 //! One stream for all dead letters, with a subject for each subscription.
 
 use async_nats::jetstream;
+use async_nats::jetstream::consumer::{AckPolicy, pull};
 use async_nats::jetstream::stream::{self, RawMessageErrorKind};
-use ferrybox_core::transport::{DeadLetter, SubscriptionSpec, shard_of};
+use ferrybox_core::transport::{DeadLetter, Received, SubscriptionSpec, shard_of};
 use ferrybox_core::{Error, Message};
 
 use crate::client::{Client, unavailable};
-use crate::{names, publisher, pulling};
+use crate::{consumer, names, publisher, pulling};
 
 pub(crate) struct Buried {
     pub(crate) letter: DeadLetter,
@@ -68,7 +69,8 @@ pub(crate) async fn read(
             Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => break,
             Err(cause) => return Err(unavailable("read the dead letters", cause)),
         };
-        let message = pulling::read(Some(&stored.headers), stored.payload).into_message();
+        let message =
+            Received::Wire(pulling::read(Some(&stored.headers), stored.payload)).into_message();
         let (letter, origin) = DeadLetter::from_buried(message, subscription);
         found.push(Buried { letter, origin, sequence: stored.sequence });
     }
@@ -111,18 +113,45 @@ async fn subject_for(
     origin: &str,
     message: &Message,
 ) -> Result<String, ferrybox_core::BoxError> {
-    let (stream, consumer) = match origin.split_once(' ') {
-        Some((group, source)) => (source, names::consumer(group, None)),
-        None => {
-            let shard = shard_of(message, client.connected().await?.shards);
-            (client.config.names.stream.as_str(), names::consumer(origin, Some(shard)))
-        }
-    };
-    let stream = jetstream.get_stream(stream).await?;
-    let filter = stream.consumer_info(consumer).await?.config.filter_subject;
+    if let Some((group, _)) = origin.split_once(' ') {
+        return Ok(replay_subject(client, jetstream, group).await?);
+    }
+    let shard = shard_of(message, client.connected().await?.shards);
+    let stream = jetstream.get_stream(&client.config.names.stream).await?;
+    let filter =
+        stream.consumer_info(names::consumer(origin, Some(shard))).await?.config.filter_subject;
     let filter = match filter.is_empty() {
         true => stream.cached_info().config.subjects.first().ok_or("its stream has no subject")?,
         false => &filter,
     };
     Ok(filter.replace(['*', '>'], "replay"))
+}
+
+/// Nothing may be written to someone else's stream, so a group that reads one gets a queue of its own.
+async fn replay_subject(
+    client: &Client,
+    jetstream: &jetstream::Context,
+    group: &str,
+) -> Result<String, Error> {
+    let (names, name) = (&client.config.names, names::consumer(group, None));
+    let wanted = stream::Config {
+        name: names.replay_stream.clone(),
+        subjects: vec![names.replay(">")],
+        retention: stream::RetentionPolicy::WorkQueue,
+        ..Default::default()
+    };
+    let stream = client.ensure_stream(jetstream, wanted).await?;
+    if stream.consumer_info(&name).await.is_err() {
+        let wanted = pull::Config {
+            durable_name: Some(name.clone()),
+            filter_subject: names.replay(group),
+            ack_policy: AckPolicy::Explicit,
+            ack_wait: client.config.ack_wait,
+            max_ack_pending: 1,
+            max_deliver: -1,
+            ..Default::default()
+        };
+        consumer::create(&stream, wanted, format!("set up the replays of {group:?}")).await?;
+    }
+    Ok(names.replay(group))
 }

@@ -3,9 +3,11 @@
 mod client;
 mod consumer;
 mod dead_letters;
+mod diagnosis;
 mod names;
 mod publisher;
 mod pulling;
+mod unparsable;
 
 use std::sync::Arc;
 
@@ -14,7 +16,7 @@ use client::{Client, Config};
 use ferrybox_core::transport::{
     Capabilities, DeadLetter, Outcomes, Sink, SubscriptionSpec, Transport, async_trait,
 };
-use ferrybox_core::{Error, Message};
+use ferrybox_core::{Diagnosis, Error, Message};
 
 /// Carries messages through NATS JetStream.
 ///
@@ -29,7 +31,8 @@ impl Nats {
     ///
     /// `user:password@` or `token@` logs in. Its options are `credentials` (a `.creds` file),
     /// `ack_wait` (seconds until a silent instance's message goes to another; 10 by default),
-    /// `max_age` (days that a new stream keeps messages; 7 by default, 0 for ever), and those of
+    /// `max_age` (days that a new stream keeps messages; 7 by default, 0 for ever), `max_bytes` (a new
+    /// stream's size), `max_ack_pending`, `max_request_batch`, `domain`, and those of
     /// [`BrokerUrl`](ferrybox_core::transport::BrokerUrl).
     pub fn new(url: &str) -> Result<Self, Error> {
         Ok(Self(Arc::new(Client::new(Config::from_url(url)?))))
@@ -61,6 +64,15 @@ impl Transport for Nats {
 
     async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
         consumer::consume(&self.0, subscription, sink).await
+    }
+
+    async fn diagnose(&self, subscriptions: &[SubscriptionSpec]) -> Result<Diagnosis, Error> {
+        diagnosis::diagnose(&self.0, subscriptions).await
+    }
+
+    fn destination(&self, subscription: Option<&SubscriptionSpec>) -> Option<String> {
+        let events = || Some(self.0.config.names.stream.clone());
+        subscription.and_then(|spec| spec.source.clone()).or_else(events)
     }
 
     async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error> {

@@ -8,6 +8,8 @@ pub(crate) struct Names {
     prefix: String,
     pub(crate) stream: String,
     pub(crate) dead_stream: String,
+    /// It takes what is replayed to subscriptions that read someone else's stream.
+    pub(crate) replay_stream: String,
 }
 
 /// Streams and consumers cannot have a dot in their names, and ours cannot have a tilde.
@@ -19,11 +21,16 @@ impl Names {
     pub(crate) fn new(url: &BrokerUrl) -> Self {
         let stream =
             without_dots(&url.events.clone().unwrap_or_else(|| url.prefix.to_ascii_uppercase()));
-        Self { prefix: url.prefix.clone(), dead_stream: format!("{stream}_DEAD"), stream }
+        let (dead_stream, replay_stream) = (format!("{stream}_DEAD"), format!("{stream}_REPLAY"));
+        Self { prefix: url.prefix.clone(), dead_stream, replay_stream, stream }
     }
 
     pub(crate) fn event(&self, shard: impl std::fmt::Display, rest: &str) -> String {
         format!("{}.events.{shard}.{rest}", self.prefix)
+    }
+
+    pub(crate) fn replay(&self, group: &str) -> String {
+        format!("{}.replay.{group}", self.prefix)
     }
 
     pub(crate) fn dead(&self, subscription: &str) -> String {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use async_nats::jetstream::consumer::Info;
 use async_nats::{HeaderMap, StatusCode, Subject, Subscriber};
 use ferrybox_core::Error;
 use ferrybox_core::bytes::Bytes;
@@ -17,7 +18,7 @@ use futures_util::StreamExt;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use crate::client::unavailable;
+use crate::client::{Config, unavailable};
 
 const PULL_LIFE: Duration = Duration::from_secs(5);
 /// A pull that has had no answer this long after its end was lost.
@@ -25,12 +26,12 @@ const PULL_GRACE: Duration = Duration::from_secs(2);
 const LARGEST_PULL: usize = 64;
 const FINISHING_TIME: Duration = Duration::from_secs(2);
 
-pub(crate) fn read(headers: Option<&HeaderMap>, payload: Bytes) -> Received {
+pub(crate) fn read(headers: Option<&HeaderMap>, payload: Bytes) -> WireMessage {
     let mut wire = WireMessage::new(Binding::Nats, payload);
     for (name, values) in headers.into_iter().flat_map(HeaderMap::iter) {
         values.iter().for_each(|value| wire.push_header(name.to_string(), value.as_str()));
     }
-    Received::Wire(wire)
+    wire
 }
 
 struct Pull {
@@ -40,13 +41,17 @@ struct Pull {
     /// Messages still to come from the open pull.
     expected: usize,
     lost_at: Instant,
+    batch: usize,
+    life: Duration,
+    /// Deliveries that were not pulled, and would break the connection if they were.
+    adopted: Vec<u64>,
 }
 
 pub(crate) struct Pulling {
     client: async_nats::Client,
     subscriber: Subscriber,
     pulls: Vec<Pull>,
-    batch: usize,
+    api: String,
     keep_alive: Duration,
     delivered: u64,
     /// Where to acknowledge each unsettled delivery.
@@ -62,15 +67,25 @@ fn failed(cause: impl Into<ferrybox_core::BoxError>) -> Error {
 impl Pulling {
     pub(crate) async fn start(
         client: async_nats::Client,
-        stream: &str,
-        consumers: &[String],
+        config: &Config,
+        consumers: &[Info],
         spec: &SubscriptionSpec,
-        ack_wait: Duration,
     ) -> Result<Self, Error> {
         let inbox = client.new_inbox();
-        let pull = |(index, consumer): (usize, &String)| Pull {
-            consumer: consumer.clone(),
-            request: format!("$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer}").into(),
+        let (api, wanted) = (config.api(), config.max_batch.unwrap_or(LARGEST_PULL));
+        let wanted = (spec.prefetch / consumers.len()).clamp(1, wanted.min(LARGEST_PULL));
+        // A consumer may have limits of its own, or its server's.
+        let most =
+            |limit: i64| usize::try_from(limit).ok().filter(|most| *most > 0).unwrap_or(wanted);
+        let longest = |limit: Duration| if limit.is_zero() { PULL_LIFE } else { limit };
+        let ack_wait =
+            consumers.iter().map(|one| one.config.ack_wait).fold(config.ack_wait, Duration::min);
+        let pull = |(index, one): (usize, &Info)| Pull {
+            consumer: one.name.clone(),
+            request: format!("{api}.CONSUMER.MSG.NEXT.{}.{}", one.stream_name, one.name).into(),
+            batch: wanted.min(most(one.config.max_batch)),
+            life: PULL_LIFE.min(longest(one.config.max_expires)),
+            adopted: Vec::new(),
             inbox: format!("{inbox}.{index}").into(),
             expected: 0,
             lost_at: Instant::now(),
@@ -79,8 +94,8 @@ impl Pulling {
             subscriber: client.subscribe(format!("{inbox}.*")).await.map_err(failed)?,
             client,
             pulls: consumers.iter().enumerate().map(pull).collect(),
-            batch: (spec.prefetch / consumers.len()).clamp(1, LARGEST_PULL),
-            keep_alive: ack_wait / 3,
+            api,
+            keep_alive: (ack_wait / 3).max(Duration::from_millis(10)),
             delivered: 0,
             unsettled: HashMap::new(),
             acks: mpsc::unbounded_channel(),
@@ -123,9 +138,12 @@ impl Pulling {
     async fn pull(&mut self) -> Result<(), Error> {
         let now = Instant::now();
         for pull in self.pulls.iter_mut().filter(|pull| pull.expected == 0 || pull.lost_at <= now) {
-            (pull.expected, pull.lost_at) = (self.batch, now + PULL_LIFE + PULL_GRACE);
+            if !pull.adopted.is_empty() {
+                continue;
+            }
+            (pull.expected, pull.lost_at) = (pull.batch, now + pull.life + PULL_GRACE);
             let request =
-                format!(r#"{{"batch":{},"expires":{}}}"#, self.batch, PULL_LIFE.as_nanos());
+                format!(r#"{{"batch":{},"expires":{}}}"#, pull.batch, pull.life.as_nanos());
             self.client
                 .publish_with_reply(pull.request.clone(), pull.inbox.clone(), request.into())
                 .await
@@ -152,12 +170,31 @@ impl Pulling {
         };
         // `$JS.ACK.<stream>.<consumer>.…`; the longer form has a domain and an account first.
         let tokens: Vec<_> = reply.split('.').collect();
-        let consumer = tokens.get(if tokens.len() > 9 { 5 } else { 3 }).copied();
+        let token =
+            |place: usize| tokens.get(if tokens.len() > 9 { place + 2 } else { place }).copied();
+        let consumer = token(3);
+        let mut wire = read(message.headers.as_ref(), message.payload);
+        wire.set_property("subject", message.subject.as_str());
+        wire.set_property(
+            "position",
+            [token(2), token(5)].map(Option::unwrap_or_default).join("/"),
+        );
         if let Some(pull) =
             self.pulls.iter_mut().find(|pull| Some(pull.consumer.as_str()) == consumer)
         {
             pull.expected = pull.expected.saturating_sub(1);
         }
+        self.deliver(reply, Received::Wire(wire), sink);
+        Ok(())
+    }
+
+    /// Delivers a message of the consumer at `index`, and pulls from that only once it is settled.
+    pub(crate) fn adopt(&mut self, index: usize, reply: Subject, received: Received, sink: &Sink) {
+        self.deliver(reply, received, sink);
+        self.pulls[index].adopted.push(self.delivered);
+    }
+
+    fn deliver(&mut self, reply: Subject, received: Received, sink: &Sink) {
         self.delivered += 1;
         self.unsettled.insert(self.delivered, reply);
         let unsettled = Unsettled {
@@ -165,13 +202,20 @@ impl Pulling {
             acks: self.acks.0.clone(),
             revoked: self.revoked.clone(),
         };
-        sink.deliver(read(message.headers.as_ref(), message.payload), unsettled);
-        Ok(())
+        sink.deliver(received, unsettled);
     }
 
     async fn ack(&mut self, delivery: u64) -> Result<(), Error> {
         let Some(reply) = self.unsettled.get(&delivery).cloned() else { return Ok(()) };
-        self.client.publish(reply, Bytes::from_static(b"+ACK")).await.map_err(failed)?;
+        let ack = Bytes::from_static(b"+ACK");
+        match self.pulls.iter_mut().find(|pull| pull.adopted.contains(&delivery)) {
+            // The next pull must not overtake this.
+            Some(pull) => {
+                self.client.request(reply, ack).await.map_err(failed)?;
+                pull.adopted.retain(|other| *other != delivery);
+            }
+            None => self.client.publish(reply, ack).await.map_err(failed)?,
+        }
         self.unsettled.remove(&delivery);
         Ok(())
     }
@@ -198,7 +242,7 @@ impl Pulling {
             }
             self.tell_all("-NAK").await?;
             // Flushing only empties the client's buffer. An answer shows that the server has it all.
-            let _ = self.client.request("$JS.API.INFO", Bytes::new()).await;
+            let _ = self.client.request(format!("{}.INFO", self.api), Bytes::new()).await;
             Ok::<(), Error>(())
         };
         let _ = tokio::time::timeout(FINISHING_TIME, finishing).await;
