@@ -1,6 +1,6 @@
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use ferrybox_core::transport::{BrokerUrl, within};
@@ -25,6 +25,10 @@ pub(crate) struct Config {
     pub(crate) shards: u32,
     pub(crate) heartbeat: u16,
     pub(crate) by_certificate: bool,
+    /// The URL of the management API, which alone tells of policies.
+    pub(crate) management: Option<String>,
+    /// Whether the events' exchange is someone else's to declare.
+    pub(crate) only_looks_for_events: Arc<AtomicBool>,
     pub(crate) properties: Option<ConnectionProperties>,
     /// The address to try first.
     pub(crate) preferred: Arc<AtomicUsize>,
@@ -47,6 +51,14 @@ impl Config {
                 ));
             }
         };
+        let management: Option<String> = url.take("management")?;
+        let is_plain = |at: &&String| {
+            (at.starts_with("http://") || at.starts_with("https://")) && !at.contains('@')
+        };
+        if management.is_some() && management.as_ref().filter(is_plain).is_none() {
+            let reason = "`management` is a URL such as http://host:15672, with no login";
+            return Err(Error::new(ErrorKind::Setup, "use the transport URL", reason));
+        }
         url.finish(url.scheme == "amqps")?;
         let events = url.events.clone().unwrap_or_else(|| format!("{}.events", url.prefix));
         let (shards, (preferred, updated)) =
@@ -57,6 +69,8 @@ impl Config {
             shards,
             heartbeat,
             by_certificate,
+            management,
+            only_looks_for_events: Arc::default(),
             properties: None,
             preferred,
             updated,
@@ -88,8 +102,9 @@ impl Config {
         uri.scheme = if uses_tls { AMQPScheme::AMQPS } else { AMQPScheme::AMQP };
         uri.authority.host = host.trim_matches(['[', ']']).to_owned();
         uri.authority.port = port.unwrap_or(if uses_tls { 5671 } else { 5672 });
-        if let Some(user) = &url.user {
-            uri.authority.userinfo.username.clone_from(user);
+        // With OAuth 2 the user is empty, and the password is a token.
+        if url.user.is_some() || url.password.is_some() {
+            uri.authority.userinfo.username = url.user.clone().unwrap_or_default();
             uri.authority.userinfo.password = url.password.clone().unwrap_or_default();
         }
         if !url.path.is_empty() {

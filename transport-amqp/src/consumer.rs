@@ -16,10 +16,12 @@ use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use crate::connect::{Config, REQUEST_TIME, failed};
+use crate::probe;
 use crate::reader::{Progress, Reader};
 use crate::topology::{self, Queues};
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+const HANDOVER_SURVEYS: u32 = 4;
 const SETUP_TIME: Duration = Duration::from_secs(60);
 /// The client buffers whatever the broker sends, and the broker counts messages, not bytes.
 const LARGEST_PREFETCH: usize = 256;
@@ -49,6 +51,8 @@ struct Share {
     reading: HashMap<String, (oneshot::Sender<()>, Arc<Progress>)>,
     readers: JoinSet<Result<(), Error>>,
     surveys_with_orphans: u32,
+    /// While it waits for the turn to read someone else's queue, for how many surveys it has had it.
+    surveys_with_turn: Option<u32>,
 }
 
 pub(crate) async fn consume(
@@ -84,7 +88,8 @@ impl Share {
         let queues = topology::set_up(config, &connection.0, spec, tidy).await?;
         config.updated.lock().extend(spec.durable.then(|| spec.group.clone()));
         let mut share = Self {
-            channel: topology::open(&connection.0).await?,
+            channel: topology::open_confirming(&connection.0).await?,
+            surveys_with_turn: (spec.ordered && queues.own.is_some()).then_some(0),
             connection,
             prefetch: (spec.prefetch / queues.shards.len().max(1)).clamp(1, LARGEST_PREFETCH)
                 as u16,
@@ -94,9 +99,9 @@ impl Share {
             readers: JoinSet::new(),
             surveys_with_orphans: 0,
         };
-        for queue in
-            [share.queues.members.clone(), share.queues.shared.clone()].into_iter().flatten()
-        {
+        let Queues { members, own, shared, .. } = &share.queues;
+        let shared = shared.clone().filter(|_| share.surveys_with_turn.is_none());
+        for queue in [members.clone(), own.clone(), shared].into_iter().flatten() {
             share.read(queue).await?;
         }
         share.survey().await?;
@@ -117,6 +122,31 @@ impl Share {
             .map_err(|cause| failed(format!("read the queue {queue:?}"), cause))
     }
 
+    /// Reads someone else's queue once the broker has picked this instance for the subscription's own.
+    async fn take_turn(&mut self, readers: u32) -> Result<(), Error> {
+        let (Some(surveys), Some(own), Some(source)) =
+            (self.surveys_with_turn, &self.queues.own, self.queues.shared.clone())
+        else {
+            return Ok(());
+        };
+        if !self.is_active(own) {
+            return probe::send(&self.channel, own).await.map(drop);
+        }
+        // The last instance must have given its messages back. Other programs may read there for good.
+        self.surveys_with_turn =
+            Some(surveys + 1).filter(|_| readers > 0 && surveys < HANDOVER_SURVEYS);
+        match self.surveys_with_turn {
+            None => self.read(source).await,
+            Some(_) => Ok(()),
+        }
+    }
+
+    fn is_active(&self, queue: &str) -> bool {
+        self.reading
+            .get(queue)
+            .is_some_and(|(_, progress)| progress.is_active.load(Ordering::SeqCst))
+    }
+
     /// Reports the lag, and takes or gives up shards.
     async fn survey(&mut self) -> Result<(), Error> {
         let (mut lag, mut consumers) = (self.sink.unsettled() as u64, Vec::new());
@@ -126,6 +156,7 @@ impl Share {
             consumers.push(counts.consumer_count());
         }
         self.sink.report_lag(lag);
+        self.take_turn(consumers.last().copied().unwrap_or(0)).await?;
         let members = match &self.queues.members {
             Some(members) => self.inspect(members).await?.consumer_count().max(1) as usize,
             None => 1,
@@ -138,11 +169,7 @@ impl Share {
 
         // Two instances took one shard at once. The one that has had nothing from it may be idle there.
         own.retain(|(queue, consumers)| {
-            let is_active = self
-                .reading
-                .get(queue)
-                .is_some_and(|(_, progress)| progress.is_active.load(Ordering::SeqCst));
-            let gives_way = *consumers > 1 && !is_active && fastrand::bool();
+            let gives_way = *consumers > 1 && !self.is_active(queue) && fastrand::bool();
             !gives_way || self.reading.remove(queue).is_none()
         });
         for (queue, _) in own.iter().skip(most) {

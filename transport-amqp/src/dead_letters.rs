@@ -1,7 +1,9 @@
 //! The queue `NAME:dead`.
 
 use ferrybox_core::transport::{DeadLetter, SubscriptionSpec, within};
-use ferrybox_core::{Error, Message};
+use ferrybox_core::{Error, ErrorKind, Message};
+use lapin::Channel;
+use lapin::message::Delivery;
 
 use crate::connect::{REQUEST_TIME, failed, short};
 use crate::publisher::{Link, Publisher};
@@ -9,6 +11,9 @@ use crate::{topology, wire};
 
 /// Marks an origin that is someone else's queue, not the subscription's exchange.
 const QUEUE: &str = "queue ";
+
+/// In a longer queue, a listing moves only what it shows.
+const LONGEST_ROUND: usize = 1000;
 
 async fn send(
     publisher: &Publisher,
@@ -57,7 +62,10 @@ pub(crate) enum Taking {
     ReplayWithRequests,
 }
 
-/// Reads the oldest dead letters. Unless they are replayed, closing the channel puts them back.
+/// Reads the oldest dead letters.
+///
+/// None is ever given back: that counts towards a policy's delivery limit, past which the broker
+/// drops it. What stays is sent to the back of the queue, so a listing goes once round.
 pub(crate) async fn take(
     publisher: &Publisher,
     subscription: &str,
@@ -68,33 +76,92 @@ pub(crate) async fn take(
     let attempted = format!("read the queue {queue:?}");
     let failed = |cause| failed(&attempted, cause);
     let link = publisher.link().await?;
-    if !topology::queue_exists(&link.connection, &queue).await? {
+    let Some(length) = topology::length(&link.connection, &queue).await? else {
         return Ok(Vec::new());
-    }
-    let channel = topology::open(&link.connection).await?;
+    };
+    let channel = topology::open_confirming(&link.connection).await?;
     // All are read first: a replay that fails again is buried again, and must not be taken twice.
-    let mut taken = Vec::new();
-    while taken.len() < limit
+    let goes_round = taking == Taking::List && length as usize <= LONGEST_ROUND;
+    let (count, mut taken) = (if goes_round { length as usize } else { limit }, Vec::new());
+    while taken.len() < count
         && let Some(got) =
             channel.basic_get(short(&queue)?, Default::default()).await.map_err(failed)?
     {
         taken.push(got.delivery);
     }
-    let mut letters = Vec::new();
-    for delivery in taken {
-        let message = wire::read(&delivery.properties, delivery.data).into_message();
-        let (letter, origin) = DeadLetter::from_buried(message, subscription);
-        if taking == Taking::Replay && letter.is_request() {
-            send(publisher, &link, &format!("{QUEUE}{queue}"), letter.to_buried(&origin)).await?;
-            delivery.acker.ack(Default::default()).await.map_err(failed)?;
-            continue;
+    let (mut letters, mut staying, mut fault) = (Vec::new(), Vec::new(), None);
+    for mut delivery in taken {
+        let body = delivery.data.clone();
+        let (letter, origin) =
+            DeadLetter::from_buried(wire::read(&mut delivery).into_message(), subscription);
+        let is_left_out = taking == Taking::Replay && letter.is_request();
+        let mut is_replayed = taking != Taking::List && !is_left_out && fault.is_none();
+        if is_replayed {
+            fault = replay(publisher, &link, subscription, &origin, &letter).await.err();
+            is_replayed = fault.is_none();
         }
-        if taking != Taking::List {
-            send(publisher, &link, &origin, letter.to_replay()).await?;
-            delivery.acker.ack(Default::default()).await.map_err(failed)?;
+        match is_replayed {
+            true => drop(delivery.acker.ack(Default::default()).await.map_err(failed)?),
+            false => staying.push((delivery, body)),
         }
-        letters.push(letter);
+        letters.extend((!is_left_out).then_some(letter));
     }
-    channel.close(200, "OK".into()).await.map_err(failed)?;
-    Ok(letters)
+    match put_back(&channel, &queue, staying).await {
+        Err(error) if error.kind() == ErrorKind::Denied => {
+            tracing::warn!(%error, "dead letters were given back, which a delivery limit counts");
+        }
+        put => {
+            put?;
+            channel.close(200, "OK".into()).await.map_err(failed)?;
+        }
+    }
+    letters.truncate(limit);
+    fault.map_or(Ok(letters), Err)
+}
+
+/// What came from someone else's queue goes to the subscription's own, if it has one.
+async fn replay(
+    publisher: &Publisher,
+    link: &Link,
+    subscription: &str,
+    origin: &str,
+    letter: &DeadLetter,
+) -> Result<(), Error> {
+    if origin.starts_with(QUEUE) {
+        let own = topology::name(&publisher.config, subscription, Some("own"));
+        match send(publisher, link, &format!("{QUEUE}{own}"), letter.to_replay()).await {
+            Err(error) if error.kind() == ErrorKind::Unrouted => {}
+            sent => return sent,
+        }
+    }
+    send(publisher, link, origin, letter.to_replay()).await
+}
+
+/// Sends a copy of each to the back of the queue, and then removes it.
+async fn put_back(
+    channel: &Channel,
+    queue: &str,
+    letters: Vec<(Delivery, Vec<u8>)>,
+) -> Result<(), Error> {
+    let attempted = format!("put dead letters back in the queue {queue:?}");
+    let (failed, mut copies) = (|cause| failed(&attempted, cause), Vec::new());
+    for (delivery, body) in letters {
+        let mut headers = delivery.properties.headers().clone().unwrap_or_default().inner().clone();
+        headers.remove(wire::DELIVERY_COUNT);
+        let properties = delivery.properties.with_headers(headers.into());
+        let copy =
+            channel.basic_publish("".into(), short(queue)?, Default::default(), &body, properties);
+        copies.push((copy.await, delivery.acker));
+    }
+    for (copy, original) in copies {
+        if !copy.map_err(failed)?.await.map_err(failed)?.is_ack() {
+            return Err(Error::new(
+                ErrorKind::Unavailable,
+                &attempted,
+                "it is full, or has no leader",
+            ));
+        }
+        original.ack(Default::default()).await.map_err(failed)?;
+    }
+    Ok(())
 }

@@ -4,6 +4,9 @@ mod bindings;
 mod connect;
 mod consumer;
 mod dead_letters;
+mod diagnosis;
+mod management;
+mod probe;
 mod publisher;
 mod reader;
 mod topology;
@@ -16,7 +19,7 @@ use dead_letters::Taking;
 use ferrybox_core::transport::{
     Capabilities, DeadLetter, Outcomes, Sink, SubscriptionSpec, Transport, async_trait,
 };
-use ferrybox_core::{Error, Message};
+use ferrybox_core::{Diagnosis, Error, Message};
 pub use lapin::{self, ConnectionProperties};
 use publisher::Publisher;
 
@@ -32,7 +35,7 @@ impl Amqp {
     /// A transport for `amqp://user:password@host:port,host:port/vhost`, or `amqps://` for TLS.
     ///
     /// Its options are `heartbeat` (seconds; 10 by default), `mechanism` (`plain`, or `external` to
-    /// log in by certificate), and those of [`BrokerUrl`](ferrybox_core::transport::BrokerUrl).
+    /// log in by certificate), `management` (the URL of the management API, to check policies), and those of [`BrokerUrl`](ferrybox_core::transport::BrokerUrl).
     pub fn new(url: &str) -> Result<Self, Error> {
         Ok(Self(Arc::new(Publisher::new(Config::from_url(url)?))))
     }
@@ -63,6 +66,16 @@ impl Transport for Amqp {
 
     async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
         consumer::consume(&self.0.config, subscription, sink).await
+    }
+
+    async fn diagnose(&self, subscriptions: &[SubscriptionSpec]) -> Result<Diagnosis, Error> {
+        diagnosis::diagnose(&self.0, subscriptions).await
+    }
+
+    fn destination(&self, subscription: Option<&SubscriptionSpec>) -> Option<String> {
+        let config = &self.0.config;
+        let Some(spec) = subscription else { return Some(config.events.clone()) };
+        spec.source.clone().or_else(|| Some(topology::name(config, &spec.group, None)))
     }
 
     async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error> {

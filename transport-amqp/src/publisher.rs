@@ -14,7 +14,7 @@ use lapin::{Channel, Confirmation, Connection};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use crate::connect::{Config, REQUEST_TIME, failed, short, soft_error};
+use crate::connect::{Config, REQUEST_TIME, short, soft_error};
 use crate::{topology, wire};
 
 /// Batches in flight. Each has a channel to itself, because lapin attaches a returned message to
@@ -29,6 +29,7 @@ pub(crate) struct Publisher {
 /// One connection, and what has been made sure of on it.
 pub(crate) struct Link {
     pub(crate) connection: Connection,
+    events: String,
     idle: Mutex<Vec<Channel>>,
     channels: Semaphore,
     exchanges: Mutex<HashSet<String>>,
@@ -49,7 +50,14 @@ impl Publisher {
             (self.config.connect("publisher").await?, Semaphore::new(MAX_CHANNELS));
         let (idle, exchanges, commands) = Default::default();
         Ok(current
-            .insert(Arc::new(Link { connection, idle, channels, exchanges, commands }))
+            .insert(Arc::new(Link {
+                connection,
+                events: self.config.events.clone(),
+                idle,
+                channels,
+                exchanges,
+                commands,
+            }))
             .clone())
     }
 
@@ -127,7 +135,11 @@ impl Publisher {
             let mut known = link.commands.lock().await;
             if self.config.url.declare && !known.contains(command.event_type()) {
                 let spec = SubscriptionSpec::for_command(command.event_type());
-                topology::set_up(&self.config, &link.connection, &spec, false).await?;
+                match topology::set_up(&self.config, &link.connection, &spec, false).await {
+                    // Its receiver declares it then. Until that has run, the command is unrouted.
+                    Err(error) if error.kind() == ErrorKind::Denied => {}
+                    set_up => drop(set_up?),
+                }
                 known.insert(command.event_type().to_owned());
             }
         }
@@ -152,6 +164,9 @@ impl Link {
         };
         self.exchanges.lock().remove(exchange);
         let outcome = match soft_error(&cause) {
+            Some(AMQPSoftError::ACCESSREFUSED) if self.events != exchange => {
+                SendOutcome::Refused(Error::new(ErrorKind::Refused, attempted(), cause))
+            }
             Some(AMQPSoftError::PRECONDITIONFAILED | AMQPSoftError::CONTENTTOOLARGE) => {
                 SendOutcome::Refused(Error::new(ErrorKind::Refused, attempted(), cause))
             }
@@ -241,11 +256,6 @@ impl Link {
         {
             return Ok(channel);
         }
-        let channel = topology::open(&self.connection).await?;
-        channel
-            .confirm_select(Default::default())
-            .await
-            .map_err(|cause| failed("ask for confirmations", cause))?;
-        Ok(channel)
+        topology::open_confirming(&self.connection).await
     }
 }

@@ -13,10 +13,12 @@ use lapin::{Acker, Channel, Connection};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::connect::{failed, short};
-use crate::{topology, wire};
+use crate::{probe, topology, wire};
 
 /// How long running handlers get to finish before the queue goes to another instance.
 const HANDOVER_TIME: Duration = Duration::from_secs(1);
+/// Each lost connection gives back all that was prefetched.
+const MANY_RETURNS: u64 = 2;
 const ACKS_AT_ONCE: usize = 256;
 
 /// What a reader shares with its deliveries and its consumer.
@@ -62,11 +64,12 @@ impl Reader {
         mut stop: oneshot::Receiver<()>,
     ) -> Result<(), Error> {
         let attempted = format!("read the queue {:?}", self.queue);
+        let queue = &self.queue;
         let (acks, mut ackers) = mpsc::unbounded_channel();
         let (progress, consumer, channel) =
             (&self.progress, &mut self.consumer, self.channel.status());
         let receiving = async {
-            let acks = acks;
+            let (acks, mut has_warned) = (acks, false);
             loop {
                 let next = async {
                     sink.room().await;
@@ -84,16 +87,30 @@ impl Reader {
                         "the broker ended the subscription",
                     )
                 };
-                let delivery =
+                let mut delivery =
                     delivery.ok_or_else(cancelled)?.map_err(|cause| failed(&attempted, cause))?;
                 progress.is_active.store(true, SeqCst);
+                if probe::is_probe(&delivery.properties) {
+                    let _ = acks.send(delivery.acker);
+                    continue;
+                }
+                let returns = wire::returns(&delivery.properties);
+                if returns >= MANY_RETURNS && !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!(
+                        queue,
+                        returns,
+                        "a message has been given back unhandled several times; a policy's \
+                         delivery-limit drops it, as does RabbitMQ 4 after 20 on others' queues"
+                    );
+                }
+                let received = wire::read(&mut delivery);
                 let unsettled = Unsettled {
                     acker: delivery.acker,
                     acks: acks.clone(),
                     progress: progress.clone(),
                     channel: channel.clone(),
                 };
-                sink.deliver(wire::read(&delivery.properties, delivery.data), unsettled);
+                sink.deliver(received, unsettled);
             }
             progress.revoked.store(true, SeqCst);
             drop(acks);

@@ -6,6 +6,8 @@
 //!                                     └── if unordered ──▶ ferrybox.NAME:all
 //! ```
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use ferrybox_core::transport::SubscriptionSpec;
 use ferrybox_core::{Error, ErrorKind};
 use lapin::options::{ExchangeDeclareOptions, QueueDeclareOptions};
@@ -13,9 +15,9 @@ use lapin::protocol::AMQPSoftError;
 use lapin::types::{AMQPValue, FieldTable};
 use lapin::{Channel, Connection, ExchangeKind};
 
-use crate::bindings;
 use crate::connect::{Config, failed, short, soft_error};
 use crate::wire::{SHARD_HEADER, text};
+use crate::{bindings, probe};
 
 /// Two weeks: beyond the longest handler time-out. Servers from 3.12 on honour it.
 const CONSUMER_TIMEOUT_MS: i32 = 14 * 24 * 3_600_000;
@@ -29,6 +31,9 @@ pub(crate) struct Queues {
     pub(crate) shared: Option<String>,
     /// It never has a message. Its consumers are the live instances.
     pub(crate) members: Option<String>,
+    /// Beside someone else's queue, one of its own. It takes the replays, and the one instance that
+    /// gets its messages has the turn to read the other.
+    pub(crate) own: Option<String>,
 }
 
 pub(crate) fn name(config: &Config, group: &str, part: Option<&str>) -> String {
@@ -49,11 +54,26 @@ pub(crate) async fn inspect(
     Ok(channel.queue_declare(short(queue)?, passive, FieldTable::default()).await)
 }
 
-pub(crate) async fn queue_exists(connection: &Connection, queue: &str) -> Result<bool, Error> {
+pub(crate) async fn open_confirming(connection: &Connection) -> Result<Channel, Error> {
+    let channel = open(connection).await?;
+    let selected = channel.confirm_select(Default::default()).await;
+    selected.map(|()| channel).map_err(|cause| failed("ask for confirmations", cause))
+}
+
+/// How many messages are ready in the queue, if it exists.
+pub(crate) async fn length(connection: &Connection, queue: &str) -> Result<Option<u32>, Error> {
     match inspect(&open(connection).await?, queue).await? {
-        Ok(_) => Ok(true),
-        Err(error) if soft_error(&error) == Some(&AMQPSoftError::NOTFOUND) => Ok(false),
+        Ok(counts) => Ok(Some(counts.message_count())),
+        Err(error) if soft_error(&error) == Some(&AMQPSoftError::NOTFOUND) => Ok(None),
         Err(cause) => Err(failed(format!("look for the queue {queue:?}"), cause)),
+    }
+}
+
+/// Whether the queue exists. If the broker will not say, it is as `expected`.
+async fn exists(connection: &Connection, queue: &str, expected: bool) -> Result<bool, Error> {
+    match length(connection, queue).await {
+        Err(error) if error.kind() == ErrorKind::Denied => Ok(expected),
+        length => Ok(length?.is_some()),
     }
 }
 
@@ -63,6 +83,19 @@ pub(crate) async fn ensure_exchange(
     connection: &Connection,
     exchange: &str,
 ) -> Result<(), Error> {
+    // Looking first would log an error at the first start.
+    if config.url.declare
+        && exchange == config.events
+        && !config.only_looks_for_events.load(Relaxed)
+    {
+        let (channel, kind) = (open(connection).await?, ExchangeKind::Topic);
+        match declare_exchange(&channel, exchange, kind, FieldTable::default()).await {
+            Err(error) if !error.is_transient() => {
+                config.only_looks_for_events.store(true, Relaxed)
+            }
+            declared => return declared,
+        }
+    }
     let passive = ExchangeDeclareOptions { passive: true, ..Default::default() };
     let attempted = || format!("use the exchange {exchange:?}");
     match open(connection)
@@ -71,6 +104,13 @@ pub(crate) async fn ensure_exchange(
         .await
     {
         Ok(()) => Ok(()),
+        // Newer servers let only some users look. Using it will tell.
+        Err(cause)
+            if soft_error(&cause) == Some(&AMQPSoftError::ACCESSREFUSED)
+                && exchange == config.events =>
+        {
+            Ok(())
+        }
         Err(cause) if soft_error(&cause) != Some(&AMQPSoftError::NOTFOUND) => {
             Err(failed(attempted(), cause))
         }
@@ -151,7 +191,8 @@ pub(crate) async fn set_up(
     tidy: bool,
 ) -> Result<Queues, Error> {
     if let Some(source) = &spec.source {
-        return Ok(Queues { shared: Some(source.clone()), ..Queues::default() });
+        let own = own_queue(config, connection, spec).await?;
+        return Ok(Queues { shared: Some(source.clone()), own, ..Queues::default() });
     }
     ensure_exchange(config, connection, &config.events).await?;
     let channel = open(connection).await?;
@@ -162,7 +203,7 @@ pub(crate) async fn set_up(
         declare_durable(config, &channel, spec).await?;
     }
     // Queues left by more shards, or by the other choice of order, are still drained.
-    let queues = find(config, connection, &spec.group).await?;
+    let queues = find(config, connection, spec).await?;
     if config.url.declare {
         if tidy {
             unbind_other_order(config, &channel, spec, &queues).await?;
@@ -170,6 +211,33 @@ pub(crate) async fn set_up(
         bindings::update(config, &channel, spec, tidy).await?;
     }
     Ok(queues)
+}
+
+/// `None` if the user has no right to it.
+async fn own_queue(
+    config: &Config,
+    connection: &Connection,
+    spec: &SubscriptionSpec,
+) -> Result<Option<String>, Error> {
+    let queue = name(config, &spec.name, Some("own"));
+    let prepare = async {
+        let channel = open_confirming(connection).await?;
+        if config.url.declare {
+            declare_queue(config, &channel, &queue, true).await?;
+        }
+        probe::send(&channel, &queue).await
+    };
+    match if spec.durable { prepare.await } else { return Ok(None) } {
+        Ok(true) => return Ok(Some(queue)),
+        Err(error) if error.kind() != ErrorKind::Denied => return Err(error),
+        _ if spec.ordered => tracing::warn!(
+            queue,
+            "without this queue, order holds only while one instance runs; let the user declare \
+             and use it, or call `unordered`"
+        ),
+        _ => {}
+    }
+    Ok(None)
 }
 
 async fn declare_temporary(
@@ -213,17 +281,29 @@ async fn declare_durable(
     bind(channel, &part("0"), &fallback, "", FieldTable::default()).await
 }
 
-async fn find(config: &Config, connection: &Connection, group: &str) -> Result<Queues, Error> {
-    let existing = async |part: &str| {
+async fn find(
+    config: &Config,
+    connection: &Connection,
+    spec: &SubscriptionSpec,
+) -> Result<Queues, Error> {
+    let (group, channel) = (&spec.group, open_confirming(connection).await?);
+    let existing = async |part: &str, expected: bool| {
         let queue = name(config, group, Some(part));
-        Ok::<_, Error>(queue_exists(connection, &queue).await?.then_some(queue))
+        let is_there = match config.url.declare {
+            true => expected || probe::send(&channel, &queue).await?,
+            false => exists(connection, &queue, expected).await?,
+        };
+        Ok::<_, Error>(is_there.then_some(queue))
     };
     let mut queues = Queues {
-        shards: Vec::new(),
-        shared: existing("all").await?,
-        members: existing("members").await?,
+        shared: existing("all", !spec.ordered).await?,
+        members: existing("members", spec.ordered).await?,
+        ..Queues::default()
     };
-    while let Some(shard) = existing(&queues.shards.len().to_string()).await? {
+    let is_expected = |shard: usize| spec.ordered && shard < config.shards as usize;
+    while let Some(shard) =
+        existing(&queues.shards.len().to_string(), is_expected(queues.shards.len())).await?
+    {
         queues.shards.push(shard);
     }
     if queues.shards.is_empty() && queues.shared.is_none() {

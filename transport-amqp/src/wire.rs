@@ -2,10 +2,12 @@ use ferrybox_core::Message;
 use ferrybox_core::cloudevents::{Binding, WireMessage};
 use ferrybox_core::transport::{Received, shard_of};
 use lapin::BasicProperties;
+use lapin::message::Delivery;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 
 /// What a subscription's exchange routes by.
 pub(crate) const SHARD_HEADER: &str = "ferrybox-shard";
+pub(crate) const DELIVERY_COUNT: &str = "x-delivery-count";
 const PERSISTENT: u8 = 2;
 
 pub(crate) fn text(value: &str) -> AMQPValue {
@@ -30,8 +32,28 @@ pub(crate) fn properties(message: &Message, shards: u32) -> BasicProperties {
     }
 }
 
-pub(crate) fn read(properties: &BasicProperties, body: Vec<u8>) -> Received {
-    let mut wire = WireMessage::new(Binding::Amqp, body);
+/// How often a quorum queue has had it back.
+pub(crate) fn returns(properties: &BasicProperties) -> u64 {
+    let count = properties.headers().as_ref().and_then(|all| all.inner().get(DELIVERY_COUNT));
+    count.and_then(bytes).and_then(|count| String::from_utf8(count).ok()?.parse().ok()).unwrap_or(0)
+}
+
+/// Takes the body out of `delivery`.
+pub(crate) fn read(delivery: &mut Delivery) -> Received {
+    let mut wire = WireMessage::new(Binding::Amqp, std::mem::take(&mut delivery.data));
+    let properties = &delivery.properties;
+    let known = [
+        ("subject", Some(&delivery.routing_key)),
+        ("exchange", Some(&delivery.exchange)),
+        ("type", properties.kind().as_ref()),
+        ("message-id", properties.message_id().as_ref()),
+        ("correlation-id", properties.correlation_id().as_ref()),
+        ("app-id", properties.app_id().as_ref()),
+        ("reply-to", properties.reply_to().as_ref()),
+    ];
+    for (name, value) in known {
+        value.inspect(|value| wire.set_property(name, value.as_str()));
+    }
     let own =
         [("content-type", properties.content_type()), ("message-id", properties.message_id())];
     for (name, value) in own {
