@@ -7,6 +7,7 @@ mod catalog;
 #[cfg(feature = "dashboard")]
 mod dashboard;
 mod detail;
+mod doctor;
 mod filter;
 mod history;
 mod listing;
@@ -60,7 +61,7 @@ impl Admin {
         Self { database: database.clone(), transport: None, actor: "api".to_owned() }
     }
 
-    /// Also reaches the dead letters that subscriptions with no inbox left on this broker.
+    /// Also reaches this broker: its settings, and the dead letters of subscriptions with no inbox.
     #[must_use]
     pub fn with_transport(mut self, transport: impl Transport) -> Self {
         self.transport = Some(Arc::new(transport));

@@ -11,7 +11,7 @@ use ferrybox::{Database, EventId, Pattern, Transport};
 
 use crate::Failure;
 
-const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 bad usage or input, 3 not found, 4 `status --check` found trouble.";
+const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 bad usage or input, 3 not found, 4 `status --check` or `doctor` found trouble.";
 
 /// Runs and operates a ferrybox outbox and inbox.
 #[derive(Parser)]
@@ -26,7 +26,7 @@ pub(crate) struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Options for every command")]
 pub(crate) struct Shared {
-    /// A postgres:// URL, or the path of a SQLite file
+    /// A PostgreSQL URL or connection string, or the path of a SQLite file
     #[arg(long, global = true, value_name = "URL", env = "DATABASE_URL", hide_env_values = true)]
     pub(crate) database: Option<String>,
     /// An amqp://, kafka:// or nats:// URL
@@ -60,12 +60,18 @@ impl Shared {
         Ok(Database::builder().namespace(&self.namespace).url(url)?)
     }
 
+    pub(crate) fn is_in_memory(&self) -> bool {
+        self.transport
+            .as_ref()
+            .is_some_and(|url| url.trim().to_ascii_lowercase().starts_with("memory:"))
+    }
+
     pub(crate) fn broker(&self) -> Result<Arc<dyn Transport>, Failure> {
         let url = self.transport.as_deref().filter(|url| !url.is_empty());
         let url = url.ok_or_else(|| {
             Failure::Input("give --transport URL, or set FERRYBOX_TRANSPORT".to_owned())
         })?;
-        if url.trim().to_ascii_lowercase().starts_with("memory:") {
+        if self.is_in_memory() {
             let reason =
                 "memory: reaches only its own process, so nobody could listen; give a broker's URL";
             return Err(Failure::Input(reason.to_owned()));
@@ -114,6 +120,8 @@ pub(crate) enum Command {
         #[arg(long)]
         check: bool,
     },
+    /// Look for risks in the database's and the broker's settings; it changes nothing
+    Doctor,
     /// List messages, or act on those that are not dead
     Messages(Box<Messages>),
     /// Show one message: its payload, its states, its cause and what followed

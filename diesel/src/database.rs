@@ -183,10 +183,6 @@ impl Database {
     pub(crate) fn vocabulary(&self) -> &Vocabulary {
         &self.0.vocabulary
     }
-
-    pub(crate) fn file(&self) -> Option<&std::path::Path> {
-        self.0.file.as_deref()
-    }
 }
 
 /// For the other ferrybox crates.
@@ -286,6 +282,11 @@ impl Database {
 
     async fn write_turn(&self, writes: bool) -> Option<tokio::sync::OwnedMutexGuard<()>> {
         Some(self.0.write_turn.clone().filter(|_| writes)?.lock_owned().await)
+    }
+
+    /// The file of a SQLite database that was given by its path.
+    pub fn file(&self) -> Option<&std::path::Path> {
+        self.0.file.as_deref()
     }
 
     pub fn connection_type(&self) -> TypeName {

@@ -1,4 +1,5 @@
 mod acting;
+mod doctor;
 mod listing;
 mod schedules;
 mod serving;
@@ -26,6 +27,7 @@ pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
             tail::run(shared.broker()?, pattern, subscription).await
         }
         Command::Status { check } => listing::status(&shared, check).await,
+        Command::Doctor => doctor::run(&shared).await,
         Command::Show { id } => listing::show(&shared, id).await,
         Command::Messages(messages) => match messages.command {
             None => listing::messages(&shared, messages.state, &messages.listing).await,

@@ -84,3 +84,45 @@ async fn over_kafka() {
 async fn over_nats() {
     publish_relay_and_tail("NATS_URL").await;
 }
+
+/// Starts a command that goes on until it is stopped, and logs at this level.
+fn logging(shell: &Shell, arguments: &[&str], url: &str, level: &str) -> Process {
+    Process::spawn(
+        shell.command(arguments).env("FERRYBOX_TRANSPORT", url).env("FERRYBOX_LOG", level),
+    )
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_first_start_and_a_clean_stop_on_rabbitmq_log_no_error() {
+    let (shell, url) =
+        (Shell::new(), with_option(&shared("AMQP_URL"), &format!("prefix={}", unique())));
+    let mut tail = logging(&shell, &["tail", "shop.*", "--subscription", "audit"], &url, "error");
+    assert_eq!(tail.error_line(), "ready");
+    let relay = logging(&shell, &["relay"], &url, "error");
+    assert_eq!(shell.feed(&["publish", "-"], event("1", "1").as_bytes()).code, 0);
+    assert!(tail.line().contains("shop.placed"));
+    for mut process in [tail, relay] {
+        process.signal("TERM");
+        assert_eq!(process.error_line(), "");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_risk_on_the_broker_is_logged_at_start_up_and_found_by_the_doctor() {
+    let (shell, url) = (
+        Shell::new(),
+        with_option(&shared("NATS_URL"), &format!("prefix={}&max_bytes=400", unique())),
+    );
+    assert_eq!(shell.run(&["doctor", "--transport", &url]).code, 0);
+    let bus = ferrybox::Bus::new("test", ferrybox::transport_from_url(&url).unwrap());
+    for size in (0..400).rev() {
+        let message = ferrybox::Message::raw("a", "1".repeat(size));
+        let _ = ferrybox::EventBus::publish(&bus, message).await;
+    }
+    let line = logging(&shell, &["relay"], &url, "warn").error_line();
+    assert!(line.contains("is nearly full") && line.contains("remedy="), "{line}");
+    for database in [&shell.database(), ""] {
+        let ran = shell.run(&["doctor", "--transport", &url, "--database", database]);
+        assert!(ran.code == 4 && ran.out.starts_with("retention: the stream"), "{}", ran.out);
+    }
+}

@@ -111,3 +111,19 @@ fn migrate_prints_its_sql_and_other_commands_say_what_is_missing() {
     assert!(!shell.run(&["--help"]).out.contains("test.sqlite"));
     assert!(shell.run(&["completions", "bash"]).out.contains("mark-handled"));
 }
+
+#[test]
+fn doctor_exits_with_4_on_a_finding_and_gives_its_remedy() {
+    let shell = Shell::new();
+    let healthy = shell.run(&["doctor", "--transport", "memory:"]);
+    assert_eq!((healthy.code, &*healthy.out), (0, "No risk found.\n"));
+    let arguments = ["doctor", "--namespace", "other"];
+    let ran = shell.run(&arguments);
+    assert!(
+        ran.code == 4 && ran.out.contains("\n  remedy: run the newest `ferrybox migrate`"),
+        "{}",
+        ran.out
+    );
+    assert_eq!(shell.json(&arguments)["findings"][0]["code"], "migration");
+    assert_eq!(shell.run(&["doctor", "--database", "missing.sqlite"]).code, 2);
+}

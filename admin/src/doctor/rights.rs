@@ -1,0 +1,50 @@
+//! What a role on PostgreSQL may not do, of all that a worker must.
+
+use ferrybox_core::{Diagnosis, Error};
+use ferrybox_diesel::Database;
+
+pub(super) const REMEDY: &str = "grant the rights that docs/rights.md lists";
+
+/// Says whether the role can read every table.
+pub(super) async fn look(database: &Database, found: &mut Diagnosis) -> Result<bool, Error> {
+    let select = "select current_user::text, wanted, string_agg(relname, ', ' order by relname)
+        from pg_class c join pg_namespace n on n.oid = relnamespace,
+            unnest(array['select', 'insert', 'update', 'delete']) wanted
+        where nspname = '{channel}' and relname::text {in $1} and (relname <> 'version' or wanted = 'select')
+            and not (has_table_privilege(c.oid, wanted) and has_schema_privilege(n.oid, 'usage'))
+        group by wanted order by wanted";
+    let select = database.sql("read the role's rights", select).bind(TABLES.to_vec());
+    let lacking: Vec<(String, String, String)> = database.query(select).await?;
+    for (role, right, tables) in &lacking {
+        found.add(
+            "rights",
+            format!("the role {role:?} cannot run a worker: it lacks {right} on {tables}"),
+            REMEDY,
+        );
+    }
+    Ok(lacking.iter().all(|(_, right, _)| right != "select"))
+}
+
+/// The namespace may have the user's own tables too.
+const TABLES: [&str; 20] = [
+    "actions",
+    "dead",
+    "delayed",
+    "flags",
+    "handled_types",
+    "holds",
+    "lanes",
+    "nodes",
+    "outbox",
+    "processed",
+    "queues",
+    "reminders",
+    "retention",
+    "samples",
+    "schedules",
+    "sent",
+    "subscriptions",
+    "unrouted",
+    "version",
+    "waiting",
+];
