@@ -80,3 +80,53 @@ fn a_location_that_cannot_work_is_refused_with_the_reason() {
             .contains("namespace")
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_immediate_transaction_that_reads_first_never_fails_beside_a_relay() {
+    let world = World::new().await;
+    let _relay = start(world.node().relay(crate::scripted::Scripted::reliable())).await;
+    let mut conn = world.connect().await;
+    for number in 0..300 {
+        let publishing = conn.immediate_transaction(async |conn| {
+            conn.batch_execute(
+                &world.sql("select * from @effects; update @effects set number = 1"),
+            )
+            .await?;
+            world.outbox.publish(conn, step("k", number)).await
+        });
+        publishing.await.unwrap();
+    }
+    world.drained().await;
+    assert_eq!(world.rows("sent").await, 300);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_doctor_finds_risks_in_the_file_and_changes_nothing() {
+    let risks = async |world: &World| {
+        let found = world.admin.doctor().await.unwrap().findings;
+        found.iter().map(|one| format!("{}: {}", one.code, one.risk)).collect::<Vec<_>>().join("\n")
+    };
+    let world = World::unmigrated();
+    world.run("create table @orders (id integer primary key, status text)").await;
+    let before = std::fs::read(&world.url).unwrap();
+    assert!(risks(&world).await.starts_with("migration: ferrybox has not used this file"));
+    assert_eq!(std::fs::read(&world.url).unwrap(), before);
+    let world = world.migrated().await;
+    super::store::changes::orders(&world).install(&world.outbox).await.unwrap();
+    assert_eq!(risks(&world).await, "");
+
+    world.run("drop table @orders; create table @orders (id integer primary key)").await;
+    assert!(risks(&world).await.ends_with("its triggers are gone"));
+    world.run("drop table @orders; insert into @effects (label) values (zeroblob(280000000)); delete from @effects").await;
+    let found = risks(&world).await;
+    assert!(
+        found.starts_with("old-transaction: the write-ahead log") && found.contains("\nbloat: "),
+        "{found}"
+    );
+    world
+        .database
+        .query::<()>(world.database.sql("test", "pragma synchronous = off"))
+        .await
+        .unwrap();
+    assert!(risks(&world).await.contains("durability: synchronous"));
+}

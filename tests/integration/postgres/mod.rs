@@ -1,8 +1,11 @@
 //! What only PostgreSQL brings.
 
+mod changes;
 mod connecting;
+mod doctor;
 mod failover;
 mod failures;
+mod guest;
 mod migrating;
 mod neighbours;
 mod ordering;
