@@ -4,6 +4,7 @@ mod identity;
 mod objects;
 mod outages;
 mod security;
+mod setups;
 mod traffic;
 
 use ferrybox_tests::servers::shared;

@@ -99,17 +99,12 @@ async fn kafka_takes_a_certificate_plain_or_scram_over_tls() {
     assert!(set("partitioner", "consistent_random").is_ok());
 }
 
-/// A NATS server with this configuration, and its address.
-fn nats(directory: &std::path::Path, configuration: &str) -> (Process, String) {
-    let file = directory.join(format!("{}.conf", unique()));
-    std::fs::write(
-        &file,
-        format!(
-            "listen: \"127.0.0.1:-1\"\njetstream {{ store_dir: {:?} }}\n{configuration}",
-            directory.join(unique())
-        ),
-    )
-    .unwrap();
+/// A NATS server with this configuration, and its address. `STORE` stands for JetStream's directory.
+pub(super) fn nats(directory: &std::path::Path, configuration: &str) -> (Process, String) {
+    let (file, store) = (directory.join(format!("{}.conf", unique())), directory.join(unique()));
+    let usual = if configuration.contains("STORE") { "" } else { "jetstream { store_dir: STORE }" };
+    let whole = format!("listen: \"127.0.0.1:-1\"\n{usual}\n{configuration}");
+    std::fs::write(&file, whole.replace("STORE", &format!("{store:?}"))).unwrap();
     let mut server = Process::spawn(
         Command::new(shared("NATS_SERVER")).arg("-c").arg(file).stderr(Stdio::piped()),
     );

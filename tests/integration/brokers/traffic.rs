@@ -49,6 +49,18 @@ pub async fn one_trace_id_is_seen_on_both_sides(url: &str) {
     let (request, process) = (traces.span("request").await, traces.span("process test.step").await);
     assert_eq!(process.span_context.trace_id(), request.span_context.trace_id());
     assert_eq!(attribute(&process, "messaging.system"), transport(url).capabilities().system);
+    let prefix = url.split("prefix=").nth(1).unwrap().split('&').next().unwrap();
+    let (sent_to, read_from) = match &url[..4] {
+        "amqp" => (format!("{prefix}.events"), format!("{prefix}.x")),
+        "kafk" => (format!("{prefix}.events"), format!("{prefix}.events")),
+        _ => (prefix.to_uppercase(), prefix.to_uppercase()),
+    };
+    for (span, destination) in
+        [(traces.span("send test.step").await, sent_to), (process, read_from)]
+    {
+        assert_eq!(attribute(&span, "messaging.destination.name"), destination);
+        assert_eq!(attribute(&span, "cloudevents.event_type"), "test.step");
+    }
 }
 
 fn peer(url: &str, command: &str) -> Process {
