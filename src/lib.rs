@@ -48,12 +48,14 @@ mod manual {
     }
     pages! {
         contributing "../CONTRIBUTING.md"
+        databases "../docs/databases.md"
         handling "../docs/handling.md"
         operations "../docs/operations.md"
         publishing "../docs/publishing.md"
         readme "../README.md"
         scheduling "../docs/scheduling.md"
         settings "../docs/settings.md"
+        table_changes "../docs/table-changes.md"
         testing "../docs/testing.md"
         transports "../docs/transports.md"
     }
