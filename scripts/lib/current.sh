@@ -50,6 +50,7 @@ debian_root() {
     unpack_debian "$1" "$root" "${@:2}" >&2
     mapfile -t programs < <(find "$root"/usr/lib/{postgresql,erlang} "$root/usr/sbin/pgbouncer" -maxdepth 0 2>/dev/null)
     use_own_libraries "$root" "${programs[@]}"
+    [ ! -e "$root/usr/lib/erlang/bin/erl" ] || sed -i "s|ROOTDIR=/usr|ROOTDIR=$root/usr|" "$root/usr/lib/erlang/bin/erl"
     touch "$root/complete"
   fi
   echo "$root"

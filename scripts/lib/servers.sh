@@ -178,7 +178,7 @@ start_amqp() {
   local root=${FERRYBOX_PROGRAMS_RABBITMQ:-} erlang=(env)
   if [ -n "$root" ]; then
     server=$(echo "$root"/usr/lib/rabbitmq/lib/*/sbin/rabbitmq-server)
-    erlang=(env ERL_ROOTDIR="$root/usr/lib/erlang" PATH="$root/usr/lib/erlang/bin:$PATH")
+    erlang=(env PATH="$root/usr/lib/erlang/bin:$PATH")
   fi
   [ -x "$server" ] || need rabbitmq-server rabbitmq-server
   [ -x "$server" ] || server=rabbitmq-server
