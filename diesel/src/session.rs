@@ -26,6 +26,8 @@ pub struct Session {
     checkout: Option<Box<dyn Checkout>>,
     in_transaction: bool,
     reusable: bool,
+    /// Whether its last statement has had no answer.
+    is_waiting: bool,
     /// Whether it is closed at the end, however that comes.
     is_tainted: bool,
     /// Whether a statement by itself must ask for read committed.
@@ -43,6 +45,7 @@ impl Session {
             checkout,
             in_transaction: false,
             reusable: true,
+            is_waiting: false,
             is_tainted: false,
             has_strict_default: false,
             deadline,
@@ -71,6 +74,7 @@ impl Session {
         let unavailable = |reason: String| Error::new(ErrorKind::Unavailable, attempted, reason);
         let (deadline, was_reusable) =
             (self.deadline, std::mem::replace(&mut self.reusable, false));
+        self.is_waiting |= was_reusable;
         let connection = self.connection().filter(|_| was_reusable);
         let connection =
             connection.ok_or_else(|| unavailable("the connection was given up".to_owned()))?;
@@ -78,6 +82,7 @@ impl Session {
             .await
             .map_err(|_| unavailable(format!("the database did not answer in {deadline:?}")))?
             .map_err(|cause| failed(attempted, cause));
+        self.is_waiting = false;
         self.reusable = !result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable);
         result
     }
@@ -201,7 +206,7 @@ impl Drop for Session {
     fn drop(&mut self) {
         let Some(mut checkout) = self.checkout.take() else { return };
         // The server notices a closed connection only once its statement has ended.
-        if (self.in_transaction || !self.reusable)
+        if (self.in_transaction || self.is_waiting)
             && let Some(cancel) = checkout.connection().canceller()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {

@@ -66,11 +66,10 @@ fn a_location_that_cannot_work_is_refused_with_the_reason() {
         error("mysql://app:hunter2@db/shop")
             .ends_with("neither a postgres:// URL nor the path of a SQLite file")
     );
+    assert!(error("postgres://app:hunter2@db/shop?schema=a").ends_with("unknown option `schema`"));
     assert!(
-        error("host=db password=hunter2")
-            .ends_with("write it as postgres://user:password@host/database")
+        error("postgres://db/shop?sslmode=always").contains("`sslmode` (or PGSSLMODE) must be")
     );
-    assert!(error("postgres://db/shop?sslmode=always").contains("sslmode \"always\""));
     assert!(
         Database::builder()
             .namespace("a\"b")

@@ -176,6 +176,7 @@ fn a_connection_string_means_what_it_does_to_psql() {
         no  postgres://secure@localhost:PORT/postgres | PGSSLMODE=disable
         no  postgres://secure@localhost:PORT/postgres | PGSSLMODE=verify-full
         no  postgres://secure@localhost:PORT/postgres | PGSSLMODE=verify_full
+        no  host=localhost port=PORT user=postgres sslmode= | PGSSLMODE=verify-full
         yes postgres://secure@localhost:PORT/postgres?ssl_min_protocol_version=TLSv1.3&sslsni=0&sslcompression=0
         yes postgres:///postgres?host=SOCKETS&port=PORT&user=postgres&sslmode=require
         yes postgres:///postgres?host=SOCKETS&port=PORT&user=postgres | PGSSLMODE=verify-ca

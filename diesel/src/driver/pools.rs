@@ -128,9 +128,9 @@ mod users {
     type Manager<C> = AsyncDieselConnectionManager<C>;
 
     fn not_connected(error: PoolError) -> Error {
-        let kind = match &error {
+        let kind = match error {
             PoolError::ConnectionError(ConnectionError::CouldntSetupConfiguration(cause)) => {
-                crate::error::kind_of(cause)
+                return crate::error::failed(CONNECTING, cause);
             }
             PoolError::ConnectionError(ConnectionError::InvalidConnectionUrl(_)) => {
                 ErrorKind::Setup

@@ -18,6 +18,7 @@ pub(super) fn complete(given: &mut Parameters) -> Result<(), String> {
     let mut variables = Parameters::default();
     for (keyword, variable) in KEYWORDS.iter().filter(|(_, variable)| !variable.is_empty()) {
         match std::env::var(variable) {
+            Ok(value) if value.is_empty() => {}
             Ok(value) => variables.set(keyword, value)?,
             Err(std::env::VarError::NotPresent) => {}
             Err(_) => return Err(format!("{variable} is not UTF-8")),

@@ -63,31 +63,35 @@ pub(super) fn is_keyword(name: &str) -> bool {
 }
 
 #[derive(Default)]
-pub(super) struct Parameters(BTreeMap<&'static str, String>);
+pub(super) struct Parameters {
+    values: BTreeMap<&'static str, String>,
+    /// Whether an unknown name may be the rest of a password.
+    follows_password: bool,
+}
 
 impl Parameters {
     pub(super) fn set(&mut self, name: &str, value: String) -> Result<(), String> {
         let Some((keyword, _)) = KEYWORDS.iter().find(|(keyword, _)| *keyword == name) else {
-            // Other text may be the rest of a password.
             let is_word = name.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_');
-            return Err(match is_word && !self.0.contains_key("password") {
+            return Err(match is_word && !self.follows_password {
                 true => format!("it has the unknown option `{name}`"),
                 false => "it has an unknown option".to_owned(),
             });
         };
-        self.0.insert(keyword, value);
+        self.follows_password = keyword.ends_with("password");
+        self.values.insert(keyword, value);
         Ok(())
     }
 
     /// Takes from `defaults` what it lacks. An empty value is not lacking.
     pub(super) fn fill_from(&mut self, defaults: Self) {
-        for (name, value) in defaults.0 {
-            self.0.entry(name).or_insert(value);
+        for (name, value) in defaults.values {
+            self.values.entry(name).or_insert(value);
         }
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(String::as_str).filter(|value| !value.is_empty())
+        self.values.get(name).map(String::as_str).filter(|value| !value.is_empty())
     }
 
     /// How an error calls a parameter, whose value may have come from its variable.
@@ -109,7 +113,8 @@ impl Parameters {
         name: &str,
         words: &[(&str, T)],
     ) -> Result<Option<T>, String> {
-        let Some(value) = self.get(name) else { return Ok(None) };
+        // An empty word must not pass for the default, which may be weaker than the variable.
+        let Some(value) = self.values.get(name) else { return Ok(None) };
         match words.iter().find(|(word, _)| word.eq_ignore_ascii_case(value)) {
             Some((_, meaning)) => Ok(Some(*meaning)),
             None => {

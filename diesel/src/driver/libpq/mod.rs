@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use diesel::ConnectionError;
 use diesel_async::AsyncPgConnection;
 use ferrybox_core::internal::describe;
 use ferrybox_core::{BoxError, Error, ErrorKind};
@@ -22,7 +23,7 @@ use tokio_postgres::config::{ChannelBinding, LoadBalanceHosts, SslMode, SslNegot
 use tokio_postgres::error::SqlState;
 
 use super::pools::{CONNECT_TIMEOUT, CONNECTING};
-use crate::error::kind_of_state;
+use crate::error::{failed, kind_of_state};
 
 const OWN_CONNECTIONS: &str = "remove it, or connect yourself and use `Database::from_pool`";
 
@@ -127,7 +128,10 @@ impl Target {
             return Ok(None);
         }
         let connection = AsyncPgConnection::try_from_client_and_connection(client, connection);
-        connection.await.map(Some).map_err(unavailable)
+        connection.await.map(Some).map_err(|error| match error {
+            ConnectionError::CouldntSetupConfiguration(cause) => failed(CONNECTING, cause),
+            other => unavailable(other),
+        })
     }
 }
 
