@@ -91,8 +91,8 @@ $$;
 
 -- A key that cannot be sent is replaced by its digest.
 create function @usable_key(key text) returns text language sql stable as $$
-    select case when octet_length(convert_to(key, 'UTF8')) > 1024 or key ~ '[[:cntrl:]]'
-        then 'sha256:' || encode(sha256(convert_to(key, 'UTF8')), 'hex') else nullif(key, '') end
+    select case when octet_length(convert_to(key, 'UTF8')) not between 1 and 1024 or key ~ '[[:cntrl:]]'
+        then 'sha256:' || encode(sha256(convert_to(key, 'UTF8')), 'hex') else key end
 $$;
 
 -- Unlike `publish`, it refuses nothing: a change that has a fault is a dead letter.

@@ -1,6 +1,6 @@
 //! Finds the triggers that a table has, however it was spelled or named when it got them.
 
-use ferrybox_core::{Error, EventId};
+use ferrybox_core::{Error, ErrorKind, EventId};
 use ferrybox_diesel::internal::Session;
 use ferrybox_diesel::{Database, Dialect};
 
@@ -47,7 +47,7 @@ impl TableChanges {
         let (select, mark) = database.choose(
             (
                 "select tgname::text from pg_trigger join pg_proc p on p.oid = tgfoid
-                 where tgrelid = to_regclass($1) and starts_with(tgname, $2) and tgname = proname
+                 where tgrelid = to_regclass($1) and starts_with(tgname, $2) and tgname = proname and tgparentid = 0
                      and strpos(prosrc, $3) > 0 order by 1",
                 postgres::mark(self.event_type),
             ),
@@ -62,6 +62,29 @@ impl TableChanges {
         session.query(select.bind(format!("{}_changes_", database.namespace())).bind(mark)).await
     }
 
+    /// Fails if the table is a partition, or has one, whose changes are published already.
+    async fn check_partitions(
+        &self,
+        database: &Database,
+        session: &mut Session,
+    ) -> Result<(), Error> {
+        let select = "select tgrelid::regclass::text from pg_trigger join pg_proc p on p.oid = tgfoid
+            where tgparentid = 0 and starts_with(tgname, $2) and strpos(prosrc, $3) > 0 and tgrelid in (
+                select relid from pg_partition_ancestors(to_regclass($1))
+                union select relid from pg_partition_tree(to_regclass($1)))";
+        let select = database.sql(LOOKING, select).bind(self.bound_name(database));
+        let select = select
+            .bind(format!("{}_changes_", database.namespace()))
+            .bind(postgres::mark(self.event_type));
+        let Some(other) = session.query::<String>(select).await?.pop() else { return Ok(()) };
+        let reason = format!("it shares rows with {other}, which has the trigger for this event");
+        Err(Error::new(
+            ErrorKind::Setup,
+            format!("change the triggers on {:?}", self.table),
+            reason,
+        ))
+    }
+
     pub(super) async fn installed(
         &self,
         database: &Database,
@@ -70,6 +93,9 @@ impl TableChanges {
         let on_table = self.on_table(database, session).await?;
         if let Some(name) = on_table.first() {
             return Ok(Installed { name: name.clone(), on_table, is_first: false });
+        }
+        if database.dialect() == Dialect::Postgres {
+            self.check_partitions(database, session).await?;
         }
         let (usual, bound) = (self.usual_name(database), self.bound_name(database));
         let (full_name, holder) = database.choose(

@@ -7,6 +7,7 @@ mod triggers;
 
 use std::time::{Duration, Instant};
 
+use ferrybox_core::internal::causes;
 use ferrybox_core::{Error, ErrorKind, Event, Json, Origin, limits};
 use ferrybox_diesel::internal::{Operation, Session, origin};
 use ferrybox_diesel::{Connection, Database, Dialect};
@@ -159,7 +160,13 @@ impl TableChanges {
             }
             _ => create(triggers, &found.name, self.existing && found.is_first),
         };
-        transaction.batch(attempted, sql).await?;
+        // A column that is missing here is the condition's, and no migration of ours would help.
+        transaction.batch(attempted, sql).await.map_err(|error| match causes(&error).last() {
+            Some(cause) if error.kind() == ErrorKind::Schema => {
+                Error::new(error.kind(), attempted, cause.to_string())
+            }
+            _ => error.clone(),
+        })?;
         self.record(database, &mut transaction, &found.name).await?;
         transaction.commit().await
     }
@@ -199,13 +206,14 @@ impl TableChanges {
         limits::check_type(self.event_type)
             .map_err(|reason| mistake(format!("the event's name {reason}")))?;
         let found = self.read_columns(&outbox.database).await?;
-        let mut primary: Vec<_> = found.iter().filter(|(_, position)| *position > 0).collect();
-        primary.sort_by_key(|(_, position)| *position);
+        let mut primary: Vec<_> = found.iter().filter(|(_, position, _)| *position > 0).collect();
+        primary.sort_by_key(|(_, position, _)| *position);
         let key = match self.key.is_empty() {
-            true => primary.into_iter().map(|(name, _)| name.clone()).collect(),
+            true => primary.into_iter().map(|(name, ..)| name.clone()).collect(),
             false => self.key.clone(),
         };
-        let mut all: Vec<_> = found.into_iter().map(|(name, _)| name).collect();
+        let mut all: Vec<_> = found.iter().map(|(name, ..)| name.clone()).collect();
+        let types = found.into_iter().map(|(name, _, declared)| (name, declared)).collect();
         if all.is_empty() {
             all.extend(
                 self.tenant
@@ -233,16 +241,16 @@ impl TableChanges {
             ));
         }
         let (database, source) = (&outbox.database, outbox.publisher.source());
-        Ok(Triggers { changes: self, database, source, key, all_columns: all })
+        Ok(Triggers { changes: self, database, source, key, all_columns: all, types })
     }
 
-    /// Each column, with its position in the primary key, or 0.
-    async fn read_columns(&self, database: &Database) -> Result<Vec<(String, i64)>, Error> {
+    /// Each column, with its position in the primary key or 0, and its type.
+    async fn read_columns(&self, database: &Database) -> Result<Vec<(String, i64, String)>, Error> {
         let read = database.choose(
             "select attname, coalesce((select array_position(conkey, attnum) from pg_constraint
-                 where conrelid = attrelid and contype = 'p'), 0)
+                 where conrelid = attrelid and contype = 'p'), 0), format_type(atttypid, null)
              from pg_attribute where attrelid = to_regclass($1) and attnum > 0 and not attisdropped order by attnum",
-            "select name, pk from pragma_table_xinfo($1)",
+            "select name, pk, type from pragma_table_xinfo($1)",
         );
         let table = self.bound_name(database);
         database.query(database.sql("read the table's columns", read).bind(table)).await

@@ -45,7 +45,8 @@ pub(super) fn function(triggers: &Triggers<'_>, name: &str) -> String {
     format!(
         "create or replace function {function}() returns trigger language plpgsql security definer
 set standard_conforming_strings = on set datestyle = 'ISO' set intervalstyle = 'postgres'
-set extra_float_digits = 1 set bytea_output = 'hex' as ${name}$
+set extra_float_digits = 1 set bytea_output = 'hex' set timezone = 'UTC' as ${name}$
+#variable_conflict use_column
 declare
     ferrybox_payload bytea; ferrybox_key text; ferrybox_tenant text; ferrybox_fault text;
     ferrybox_lost record;
@@ -64,7 +65,17 @@ begin
     return null;
 end
 ${name}$;
-do ${name}$ begin
+do ${name}$
+#variable_conflict use_column
+begin
+    -- It may have been given to another role, when its first owner was retired.
+    if not (select has_table_privilege(proowner, '{outbox}', 'insert')
+            and has_table_privilege(proowner, '{dead}', 'insert')
+            and has_schema_privilege(proowner, pronamespace, 'usage')
+        from pg_proc where oid = '{function}'::regproc)
+    then
+        alter function {function}() owner to current_user;
+    end if;
     -- The condition finds what it finds now, and never a writer's temporary table.
     execute format('alter function {function}() set search_path = %s',
         concat_ws(', ', nullif(current_setting('search_path'), ''), 'pg_temp'));
@@ -95,10 +106,10 @@ set table_name = excluded.table_name, table_id = excluded.table_id, columns = ex
 fn is_used(triggers: &Triggers<'_>) -> String {
     let changes = triggers.changes;
     let named = triggers.key.iter().chain(&changes.columns).chain(&changes.tenant);
+    let mentioned = triggers.all_columns.iter().filter(|column| triggers.mentions(column));
     format!(
-        "attname in ({}) or strpos(lower({}), lower(attname)) > 0",
-        named.map(|column| literal(column)).collect::<Vec<_>>().join(", "),
-        literal(changes.condition.as_deref().unwrap_or_default())
+        "attname in ({})",
+        named.chain(mentioned).map(|column| literal(column)).collect::<Vec<_>>().join(", "),
     )
 }
 
@@ -111,6 +122,12 @@ pub(super) fn trigger(triggers: &Triggers<'_>, name: &str, existing: bool) -> St
     );
     if existing {
         let (values, condition) = select(triggers, &EXISTING, Rows::AsTheyAre);
+        sql += &format!(
+            "do ${name}$ begin if row_security_active({}) then
+    raise insufficient_privilege using message = 'row-level security would hide some of the existing rows; install as a role with BYPASSRLS';
+end if; end ${name}$;\n",
+            literal(&table)
+        );
         sql += &format!(
             "select count(*) from (select {} from (select {values} from {table} as existing \
              where {condition}) as change ({VARIABLES})) as stored;\n",

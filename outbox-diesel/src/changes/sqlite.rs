@@ -34,14 +34,11 @@ fn publish(triggers: &Triggers<'_>, case: &Case, from: &str) -> String {
         |column: &String| format!("coalesce(cast({} as text), '')", value(case.row(), column));
     let key = triggers.key.iter().map(text).collect::<Vec<_>>().join(" || '/' || ");
     let tenant = changes.tenant.as_ref().map_or("null".to_owned(), text);
-    let matches = |row: &str| {
-        let named = |column: &String| format!("{row}.{0} as {0}", identifier(column));
-        triggers.matches(&triggers.all_columns.iter().map(named).collect::<Vec<_>>().join(", "))
-    };
+    let matches = |row: &str| triggers.matches(&compared(triggers, row));
     format!(
         "insert into {} (lane, id, time, type, source, key, tenant, correlation_id, payload)\n    \
          select 0, randomblob(16), cast((julianday('now') - 2440587.5) * 86400000 as integer) * 1000, \
-         {}, {}, nullif({key}, ''), nullif({tenant}, ''), lower(hex(randomblob(16))), \
+         {}, {}, coalesce(nullif({key}, ''), '/'), nullif({tenant}, ''), lower(hex(randomblob(16))), \
          cast(json_object({}) as blob){from}\n    where {}",
         database.qualified("outbox"),
         literal(changes.event_type),
@@ -49,6 +46,31 @@ fn publish(triggers: &Triggers<'_>, case: &Case, from: &str) -> String {
         case.members(|row| json(triggers, row)),
         case.condition(|row| json(triggers, row), matches),
     )
+}
+
+/// The select list of the columns that the condition names, so that others can be dropped.
+fn compared(triggers: &Triggers<'_>, row: &str) -> String {
+    let is_hidden =
+        |name: &&str| triggers.all_columns.iter().all(|column| !column.eq_ignore_ascii_case(name));
+    let columns = triggers
+        .all_columns
+        .iter()
+        .map(String::as_str)
+        .chain(["rowid"].into_iter().filter(is_hidden));
+    let named = |column: &str| {
+        let (name, declared) =
+            (identifier(column), triggers.types.get(column).map(|one| one.to_lowercase()));
+        let has =
+            |words: &[&str]| declared.iter().any(|one| words.iter().any(|word| one.contains(word)));
+        // A trigger's row has lost its columns' affinity, with which `1` equals `'1'`.
+        match (has(&["char", "clob", "text"]), has(&["int", "real", "floa", "doub"])) {
+            (true, false) => format!(", cast({row}.{name} as text) as {name}"),
+            (_, true) => format!(", cast({row}.{name} as numeric) as {name}"),
+            _ => format!(", {row}.{name} as {name}"),
+        }
+    };
+    "1".to_owned()
+        + &columns.filter(|column| triggers.mentions(column)).map(named).collect::<String>()
 }
 
 fn value(row: &str, column: &str) -> String {

@@ -1,5 +1,7 @@
 //! What the triggers of both databases have in common.
 
+use std::collections::HashMap;
+
 use ferrybox_diesel::{Database, Dialect};
 
 use super::TableChanges;
@@ -10,6 +12,8 @@ pub(super) struct Triggers<'a> {
     pub(super) source: &'a str,
     pub(super) key: Vec<String>,
     pub(super) all_columns: Vec<String>,
+    /// By column, as they were declared.
+    pub(super) types: HashMap<String, String>,
 }
 
 /// The rows that a trigger of one kind has.
@@ -72,6 +76,14 @@ pub(super) fn table_name(database: &Database, table: &str) -> String {
 impl Triggers<'_> {
     pub(super) fn table(&self) -> String {
         table_name(self.database, &self.changes.table)
+    }
+
+    /// Whether the condition may name this column.
+    pub(super) fn mentions(&self, column: &str) -> bool {
+        let is_break = |character: char| !character.is_alphanumeric() && character != '_';
+        let mut words =
+            self.changes.condition.iter().flat_map(|condition| condition.split(is_break));
+        words.any(|word| word.eq_ignore_ascii_case(column)) || column.contains(is_break)
     }
 
     /// The user's condition, with its bare column names meaning those in the select list `columns`.

@@ -7,7 +7,7 @@ use ferrybox::{
 use serde_json::{Value, json};
 
 use super::guest::as_role;
-use crate::postgres::store::changes::{orders, sent};
+use crate::postgres::store::changes::{Order, orders, sent};
 use crate::postgres::store::*;
 use crate::{Step, ms, step};
 
@@ -45,7 +45,7 @@ async fn no_value_fails_the_write_and_what_cannot_be_sent_is_dead() {
     assert_eq!(keys.len(), 6);
     assert_eq!(
         [5, 71].map(|length| keys.iter().filter(|key| **key == Some(length)).count()),
-        [2, 3]
+        [2, 4]
     );
     let errors = errors(&world).await;
     assert_eq!(errors.len(), 3);
@@ -120,9 +120,7 @@ async fn another_roles_write_in_any_session_gives_one_key_and_the_same_values() 
             grant all on {schema}.orders to public"
         ))
         .await;
-    let triggers = ferrybox::TableChanges::of::<crate::postgres::store::changes::Order>(&format!(
-        "{schema}.orders"
-    ));
+    let triggers = ferrybox::TableChanges::of::<Order>(&format!("{schema}.orders"));
     triggers.condition(r"'a\b' <> '' -- a comment").install(&world.outbox).await.unwrap();
     writer
         .run(&format!(
@@ -180,7 +178,7 @@ async fn installing_again_takes_no_lock_and_the_first_time_holds_up_no_one() {
 #[tokio::test(flavor = "multi_thread")]
 async fn one_table_under_two_spellings_publishes_once_and_two_of_one_name_both_do() {
     let world = World::new().await;
-    let changes = ferrybox::TableChanges::of::<crate::postgres::store::changes::Order>;
+    let changes = ferrybox::TableChanges::of::<Order>;
     for tenant in ["a", "b"] {
         let schema = format!("{}_{tenant}", world.database.namespace());
         world
@@ -267,4 +265,73 @@ async fn a_change_inherits_the_origin_of_its_handler_or_its_request() {
             (Some(&"web".into()), "request-7")
         );
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_partition_and_its_parent_cannot_both_have_the_trigger() {
+    let world = World::new().await;
+    world
+        .run(
+            "create table @orders (id int primary key, status text, found bool) partition by range (id);
+            create table @low partition of @orders for values from (0) to (9)",
+        )
+        .await;
+    let low = ferrybox::TableChanges::of::<Order>(&world.sql("@low").replace('"', ""));
+    low.install(&world.outbox).await.unwrap();
+    let all = orders(&world).columns(&["id"]).condition("found");
+    assert!(
+        all.install(&world.outbox)
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains(".low, which has the trigger")
+    );
+    low.uninstall(&world.outbox).await.unwrap();
+    all.install(&world.outbox).await.unwrap();
+    for refused in [low.install(&world.outbox).await, low.uninstall(&world.outbox).await] {
+        assert!(refused.unwrap_err().to_string().contains(".orders, which has the trigger"));
+    }
+    world.run("insert into @orders values (1, 'secret', true)").await;
+    assert_eq!(sent(&world).await.iter().map(current).collect::<Vec<_>>(), [json!({"id": 1})]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_writers_time_zone_does_not_decide_what_is_published() {
+    let world = World::new().await;
+    world.run("create table @orders (id int primary key, at timestamptz)").await;
+    orders(&world).condition("at >= '2025-01-01'").install(&world.outbox).await.unwrap();
+    world.run("set timezone = 'America/New_York'; insert into @orders values (1, '2025-01-01 02:00Z')").await;
+    assert_eq!(sent(&world).await.len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_installer_sees_every_row_and_a_retired_one_can_be_replaced() {
+    let world = World::new().await;
+    let (installer, namespace) = (as_role(&world, "installer").await, world.database.namespace());
+    as_role(&world, "heir").await;
+    world
+        .run(&format!(
+            "grant usage, create on schema {namespace} to {namespace}_installer;
+            grant select, insert, update, delete on all tables in schema {namespace} to {namespace}_installer"
+        ))
+        .await;
+    installer
+        .run(
+            "create table @orders (id int primary key); insert into @orders values (1);
+            alter table @orders enable row level security, force row level security",
+        )
+        .await;
+    let triggers = orders(&world).publish_existing();
+    assert!(
+        triggers.install(&installer.outbox).await.unwrap_err().to_string().contains("would hide")
+    );
+    installer.run("alter table @orders no force row level security").await;
+    triggers.install(&installer.outbox).await.unwrap();
+
+    world.run(&format!("reassign owned by {namespace}_installer to {namespace}_heir")).await;
+    let risks = world.admin.doctor().await.unwrap().findings;
+    assert!(risks.iter().any(|one| one.risk.contains("_heir, who may not write")), "{risks:?}");
+    triggers.install(&world.outbox).await.unwrap();
+    world.run("insert into @orders values (2)").await;
+    assert_eq!(sent(&world).await.len(), 2);
 }

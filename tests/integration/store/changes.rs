@@ -164,3 +164,17 @@ async fn a_wide_row_has_its_tenant_and_every_column_and_survives_a_rename() {
     );
     assert!(world.the_dead().await.1.contains("its tenant has the control character"));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_condition_means_what_it_does_in_a_select_and_other_columns_can_be_dropped() {
+    let world = World::new().await;
+    world
+        .run("create table @orders (id integer primary key, status text, name text, s text)")
+        .await;
+    let more = if world.is_postgres() { "" } else { " and status = 200 and rowid > 0" };
+    let triggers = orders(&world).key(&["name"]).columns(&["id", "status"]);
+    triggers.condition(&format!("id = '1'{more}")).install(&world.outbox).await.unwrap();
+    world.run("alter table @orders drop column s; insert into @orders values (1, '200', ''), (2, '200', '')").await;
+    let sent = sent(&world).await;
+    assert!(sent.len() == 1 && sent[0].key().is_some(), "{sent:?}");
+}
