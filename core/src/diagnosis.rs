@@ -36,6 +36,18 @@ impl Diagnosis {
         self.unchecked.extend(other.unchecked);
     }
 
+    /// Adds a finding if `place` keeps messages for less than an outage may take.
+    #[doc(hidden)]
+    pub fn check_retention(&mut self, place: &str, kept: std::time::Duration) {
+        if kept.as_secs() < 3600 {
+            let risk = format!(
+                "{place} keeps messages for {} s, so a longer stop loses them",
+                kept.as_secs()
+            );
+            self.add("retention", risk, "keep them for days");
+        }
+    }
+
     /// Says that `reader` is more than half as far behind as messages are `kept`.
     #[doc(hidden)]
     pub fn add_lag(&mut self, reader: &str, kept: std::time::Duration) {

@@ -34,7 +34,7 @@ drop_root() {
 
 postgres_bin() {
   local found
-  [ -z "${FERRYBOX_PROGRAMS_POSTGRES:-}" ] || { echo "$FERRYBOX_PROGRAMS_POSTGRES" && return; }
+  [ -z "${FERRYBOX_TEST_PROGRAMS_POSTGRES:-}" ] || { echo "$FERRYBOX_TEST_PROGRAMS_POSTGRES" && return; }
   found=$({ command -v initdb || printf '%s\n' /usr/lib/postgresql/*/bin/initdb; } | sort -V | tail -n 1)
   [ -x "$found" ] && dirname "$(realpath "$found")"
 }
@@ -132,7 +132,7 @@ env_postgres() {
 }
 
 pgbouncer_program() {
-  echo "${FERRYBOX_PROGRAMS_PGBOUNCER:-$(command -v pgbouncer)}"
+  echo "${FERRYBOX_TEST_PROGRAMS_PGBOUNCER:-$(command -v pgbouncer)}"
 }
 
 pgbouncer_prepares() {
@@ -141,7 +141,7 @@ pgbouncer_prepares() {
 
 # In transaction mode, in front of this directory's PostgreSQL.
 start_pgbouncer() {
-  [ -n "${FERRYBOX_PROGRAMS_PGBOUNCER:-}" ] || need pgbouncer pgbouncer
+  [ -n "${FERRYBOX_TEST_PROGRAMS_PGBOUNCER:-}" ] || need pgbouncer pgbouncer
   local dir=$state/pgbouncer
   mkdir -p "$dir"
   echo '"postgres" ""' >"$dir/users"
@@ -175,7 +175,7 @@ env_pgbouncer() {
 start_amqp() {
   # Debian's command in PATH switches to the system's own account and files.
   local server=/usr/lib/rabbitmq/bin/rabbitmq-server dir=$state/amqp
-  local root=${FERRYBOX_PROGRAMS_RABBITMQ:-} erlang=(env)
+  local root=${FERRYBOX_TEST_PROGRAMS_RABBITMQ:-} erlang=(env)
   if [ -n "$root" ]; then
     server=$(echo "$root"/usr/lib/rabbitmq/lib/*/sbin/rabbitmq-server)
     erlang=(env PATH="$root/usr/lib/erlang/bin:$PATH")
@@ -200,6 +200,7 @@ auth_mechanisms.2 = EXTERNAL
 default_user = $user-client
 default_pass = $password
 consumer_timeout = ${FERRYBOX_TEST_ACK_TIMEOUT_MS:-1800000}
+disk_free_limit.absolute = ${FERRYBOX_TEST_FREE_DISK:-50MB}
 max_message_size = 16777216
 log.console = true
 log.console.level = warning

@@ -1,9 +1,13 @@
 //! Looks for policies and arguments of the queues that weaken the guarantees.
 
-use ferrybox_core::transport::SubscriptionSpec;
+use ferrybox_core::transport::{SubscriptionSpec, within};
 use ferrybox_core::{Diagnosis, Error, ErrorKind};
+use lapin::options::ExchangeDeclareOptions;
+use lapin::protocol::AMQPSoftError;
+use lapin::{Connection, ExchangeKind};
 use serde_json::Value;
 
+use crate::connect::{Config, REQUEST_TIME, failed, short, soft_error};
 use crate::management::{escape, get};
 use crate::publisher::Publisher;
 use crate::topology;
@@ -18,13 +22,32 @@ pub(crate) async fn diagnose(
 ) -> Result<Diagnosis, Error> {
     let (config, link, mut found) =
         (&publisher.config, publisher.link().await?, Diagnosis::default());
+    // The broker says that it blocks a connection only once that has sent something.
+    let tried = within(
+        REQUEST_TIME / 2,
+        "try the user's rights",
+        try_rights(&link.connection, config, specs),
+    )
+    .await;
     if link.connection.status().blocked() {
-        found.add(
-            "resources",
-            "RabbitMQ is short of memory or disk space, and takes no event",
-            "free some",
-        );
+        let risk = "RabbitMQ is short of memory or disk space, and takes no event";
+        found.add("resources", risk, "free some, or let consumers drain its queues");
         return Ok(found);
+    }
+    if let Err(cause) = tried? {
+        let exchange = format!("the exchange {:?} does not exist", config.events);
+        match soft_error(&cause) {
+            Some(AMQPSoftError::NOTFOUND) if config.url.declare => {
+                found.unchecked.push(exchange + " yet")
+            }
+            Some(AMQPSoftError::NOTFOUND) => found.add("missing", exchange, "declare it"),
+            // The reason is lost if the channel closes before the rollback is sent.
+            Some(AMQPSoftError::ACCESSREFUSED) | None if link.connection.status().connected() => {
+                let risk = format!("the user may not use the exchange {:?}", config.events);
+                found.add("rights", risk, "grant the rights that docs/rights.md lists");
+            }
+            _ => return Err(failed("try the user's rights", cause)),
+        }
     }
     for source in specs.iter().flat_map(|spec| &spec.source) {
         match topology::length(&link.connection, source).await {
@@ -78,6 +101,41 @@ pub(crate) async fn diagnose(
     Ok(found)
 }
 
+/// Sends in a transaction that it rolls back, and for a reader removes a binding that nothing has.
+async fn try_rights(
+    connection: &Connection,
+    config: &Config,
+    specs: &[SubscriptionSpec],
+) -> Result<lapin::Result<()>, Error> {
+    let (channel, events) = (topology::open(connection).await?, short(&config.events)?);
+    let trying = async {
+        let passive = ExchangeDeclareOptions { passive: true, ..Default::default() };
+        channel
+            .exchange_declare(events.clone(), ExchangeKind::Topic, passive, Default::default())
+            .await?;
+        if config.url.declare && specs.iter().any(|spec| spec.source.is_none()) {
+            let (options, arguments) = Default::default();
+            channel
+                .exchange_unbind(
+                    events.clone(),
+                    events.clone(),
+                    "ferrybox.probe".into(),
+                    options,
+                    arguments,
+                )
+                .await?;
+        } else if specs.is_empty() {
+            channel.tx_select().await?;
+            channel
+                .basic_publish(events, "".into(), Default::default(), &[], Default::default())
+                .await?;
+            channel.tx_rollback().await?;
+        }
+        Ok(())
+    };
+    Ok(trying.await)
+}
+
 fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
 }
@@ -128,5 +186,22 @@ impl Server {
             let risk = format!("{name} is on one node of {}, so one disk can lose it", self.nodes);
             found.add("replicas", risk, "make it a quorum queue, and run `rabbitmq-queues grow`");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_queue_on_one_node_of_a_cluster_and_the_usual_limit_are_risks() {
+        let codes = |nodes, has_usual_limit, members: &[&str]| {
+            let (queue, mut found) =
+                (serde_json::json!({ "type": "quorum", "members": members }), Diagnosis::default());
+            Server { nodes, has_usual_limit }.judge(&queue, "it", &mut found);
+            found.findings.iter().map(|one| one.code).collect::<Vec<_>>()
+        };
+        assert_eq!(codes(3, true, &["a"]), ["delivery-limit", "replicas"]);
+        assert!(codes(3, false, &["a", "b", "c"]).is_empty() && codes(1, false, &["a"]).is_empty());
     }
 }

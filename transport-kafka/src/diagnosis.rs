@@ -82,6 +82,7 @@ async fn look_at(
     };
     let kept =
         settings.get("retention.ms").and_then(|ms| ms.parse().ok()).map(Duration::from_millis);
+    kept.inspect(|kept| found.check_retention(&format!("the topic {topic:?}"), *kept));
     for group in groups.into_iter().take(MOST_GROUPS) {
         let (topic, name) =
             (topic.to_owned(), format!("the group \"{}.{group}\"", client.config.url.prefix));

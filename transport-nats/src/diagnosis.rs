@@ -104,6 +104,13 @@ fn judge_stream(stream: &Stream, is_own: bool, found: &mut Diagnosis) {
             "make it anew, with file storage",
         );
     }
+    if is_own && config.no_ack {
+        add(
+            "durability",
+            "acknowledges no message, so no event is ever confirmed",
+            "turn no_ack off",
+        );
+    }
     let has_limit = config.max_bytes > 0 || config.max_messages > 0;
     if has_limit && config.discard == DiscardPolicy::Old || config.max_messages_per_subject > 0 {
         let risk = "drops its oldest messages at a limit, whether or not they were handled";
@@ -123,6 +130,9 @@ fn judge_stream(stream: &Stream, is_own: bool, found: &mut Diagnosis) {
         let risk =
             "deletes what its present consumers are done with, so a new subscription misses it";
         add("retention", risk, "make it anew, with retention by limits");
+    }
+    if !config.max_age.is_zero() {
+        found.check_retention(&format!("the stream {:?}", config.name), config.max_age);
     }
     let largest = usize::try_from(config.max_message_size).unwrap_or(0);
     if is_own && (1..limits::MAX_MESSAGE_BYTES).contains(&largest) {

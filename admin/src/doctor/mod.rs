@@ -29,7 +29,14 @@ impl Admin {
             found.unchecked.push("what is in ferrybox's tables".to_owned());
         }
         match &self.transport {
-            Some(transport) => found.merge(of_broker(&**transport, &specs).await?),
+            Some(transport) => match of_broker(&**transport, &specs).await {
+                Ok(of_broker) => found.merge(of_broker),
+                Err(error) => found.add(
+                    "unreachable",
+                    error.to_string(),
+                    "check the broker, and its URL and login",
+                ),
+            },
             None if specs.is_empty() => {}
             None => found.unchecked.push("the broker, which was not given".to_owned()),
         }
@@ -51,7 +58,9 @@ async fn of_broker(
 
 /// Says whether the tables can be used.
 async fn check_tables(database: &Database, found: &mut Diagnosis) -> Result<bool, Error> {
-    let Err(error) = database.check_schema().await else { return Ok(true) };
+    let Err(error) = database.check_schema().await else {
+        return has_every_table(database, found).await;
+    };
     match error.kind() {
         ErrorKind::Schema => {
             found.add("migration", error.to_string(), "run the newest `ferrybox migrate`")
@@ -60,6 +69,25 @@ async fn check_tables(database: &Database, found: &mut Diagnosis) -> Result<bool
         _ => return Err(error),
     }
     Ok(false)
+}
+
+async fn has_every_table(database: &Database, found: &mut Diagnosis) -> Result<bool, Error> {
+    let select = database.choose(
+        "select tablename::text from pg_tables where schemaname = '{channel}'",
+        "select substr(name, length('@') + 1) from sqlite_master where name glob '@*'",
+    );
+    let present: Vec<String> = database.query(database.sql("list the tables", select)).await?;
+    let missing: Vec<_> =
+        rights::TABLES.into_iter().filter(|name| present.iter().all(|one| one != name)).collect();
+    if !missing.is_empty() {
+        let risk = format!("some of ferrybox's tables are gone: {}", missing.join(", "));
+        found.add(
+            "missing",
+            risk,
+            "restore them, or create them as `ferrybox migrate --print` shows",
+        );
+    }
+    Ok(missing.is_empty())
 }
 
 /// A finding for each row of a query.

@@ -51,7 +51,33 @@ const OF_SERVER: [Check; 6] = [
     },
 ];
 
-const OF_OWN_TABLES: [Check; 6] = [
+const OF_OWN_TABLES: [Check; 9] = [
+    Check {
+        code: "rights",
+        select: "select format('row-level security on the table %s has no policy that lets this role do everything', relname)
+            from pg_class c where relnamespace = (select relnamespace from pg_class where oid = '@outbox'::regclass)
+                and relname in ('outbox', 'processed', 'waiting', 'queues', 'delayed', 'dead', 'schedules', 'sent', 'nodes')
+                and row_security_active(c.oid) and not exists (select 1 from pg_policy, unnest(polroles) role
+                    where polrelid = c.oid and polpermissive and polcmd = '*' and pg_get_expr(polqual, polrelid) = 'true'
+                        and (role = 0 or pg_has_role(role, 'usage')))",
+        remedy: "disable it there, or give the role a policy `using (true)`",
+    },
+    Check {
+        code: "table-changes",
+        select: "select format('writes to %s fail: its trigger runs as %s, who may not write to the outbox',
+                table_name, proowner::regrole)
+            from @captures join pg_proc on proname = name and pronamespace = '\"{channel}\"'::regnamespace
+            where not (has_table_privilege(proowner, '@outbox', 'insert') and has_table_privilege(proowner, '@dead', 'insert')
+                and has_schema_privilege(proowner, pronamespace, 'usage'))",
+        remedy: "give that role a worker's rights, or call `TableChanges::install` as a superuser",
+    },
+    Check {
+        code: "table-changes",
+        select: "select distinct on (type) format('a trigger has made a dead letter of %s: %s', type, error)
+            from (select type, error from @dead order by seq desc limit 1000) newest
+            where starts_with(error, 'could not publish the change')",
+        remedy: "mend the condition or the columns, call `TableChanges::install`, and discard those dead letters",
+    },
     Check {
         code: "bloat",
         select: "select format('the table %s has %s deleted rows beside %s live ones, which every scan steps over',
@@ -79,7 +105,8 @@ const OF_OWN_TABLES: [Check; 6] = [
         code: "table-changes",
         select: "select format('the changes in %s are not published as %s: its trigger is gone or disabled', table_name, event_type)
             from @captures where to_regclass(table_name) is not null
-                and not exists (select 1 from pg_trigger where tgname = name and tgenabled in ('O', 'A'))",
+                and (not exists (select 1 from pg_trigger where tgname = name and tgrelid = to_regclass(table_name))
+                    or exists (select 1 from pg_trigger where tgname = name and tgenabled not in ('O', 'A')))",
         remedy: "enable the trigger, or call `TableChanges::install` again, or `uninstall`",
     },
     Check {
@@ -128,8 +155,9 @@ pub(super) async fn look(database: &Database, found: &mut Diagnosis) -> Result<b
 
 /// Prepares a statement, and runs it again while others hold the connections that it has had.
 async fn loses_prepared_statements(database: &Database) -> Result<bool, Error> {
+    let mut others = Vec::new();
     let try_it = async {
-        let (mut session, mut others) = (database.dedicated_session().await?, Vec::new());
+        let mut session = database.dedicated_session().await?;
         let statement = database.sql("try a prepared statement", "select 1");
         for _ in 0..2 {
             session.execute(statement.clone()).await?;
@@ -138,16 +166,17 @@ async fn loses_prepared_statements(database: &Database) -> Result<bool, Error> {
             other.begin("begin").await?;
             others.push(other);
         }
-        session.execute(statement).await?;
-        for other in others {
-            other.commit().await?;
-        }
-        Ok::<_, Error>(())
+        session.execute(statement).await
     };
     // A pooler may have no more connections than those that are held.
-    match tokio::time::timeout(std::time::Duration::from_secs(15), try_it).await {
+    let tried = tokio::time::timeout(std::time::Duration::from_secs(15), try_it).await;
+    // Dropping one would send a cancellation, which can crash an old PgBouncer.
+    for other in others {
+        other.commit().await?;
+    }
+    match tried {
         Ok(Err(error)) if is_poolers_mix_up(&error) => Ok(true),
-        Ok(tried) => tried.map(|()| false),
+        Ok(tried) => tried.map(|_| false),
         Err(_) => Ok(false),
     }
 }

@@ -22,11 +22,20 @@ pub(super) async fn look(database: &Database, found: &mut Diagnosis) -> Result<b
             REMEDY,
         );
     }
+    let select = "select string_agg(distinct proname::text, ', ') from pg_proc p join pg_namespace n on n.oid = pronamespace
+        where nspname = '{channel}' and proname::text {in $1} and not has_function_privilege(p.oid, 'execute')";
+    let select = database.sql("read the role's rights", select).bind(FUNCTIONS.to_vec());
+    if let Some(Some(functions)) = database.query::<Option<String>>(select).await?.pop() {
+        found.add("rights", format!("this role may not execute the functions {functions}"), REMEDY);
+    }
     Ok(lacking.iter().all(|(_, right, _)| right != "select"))
 }
 
+const FUNCTIONS: [&str; 7] =
+    ["is_held", "lane_of", "outbox_life", "outbox_top", "publish", "start_outbox_life", "wake"];
+
 /// The namespace may have the user's own tables too.
-const TABLES: [&str; 20] = [
+pub(super) const TABLES: [&str; 20] = [
     "actions",
     "dead",
     "delayed",

@@ -30,7 +30,8 @@ const OF_FILE: [Check; 2] = [
 const OF_OWN_TABLES: [Check; 1] = [Check {
     code: "table-changes",
     select: "select 'the changes in ' || table_name || ' are not published as ' || event_type || ': its triggers are gone'
-        from @captures c where not exists (select 1 from sqlite_master where name = c.name || '_insert')
+        from @captures c where not exists (select 1 from sqlite_master where name = c.name || '_insert'
+                and lower(tbl_name) = table_name)
             and exists (select 1 from sqlite_master where lower(name) = table_name)",
     remedy: "call `TableChanges::install` again, or `uninstall`",
 }];

@@ -103,6 +103,19 @@ async fn it_finds_risks_in_the_tables() {
         ("alter table @orders disable trigger user", "alter table @orders enable trigger user", "table-changes", "gone or disabled"),
         ("alter table @orders rename id to number", "alter table @orders rename number to id", "table-changes", "renamed"),
         (&format!("alter function @{trigger} security invoker"), &format!("alter function @{trigger} security definer"), "table-changes", "earlier version"),
+        ("alter table @dead rename to gone", "alter table @gone rename to dead", "missing", "gone: dead"),
+        (
+            "alter table @orders rename to old; create table @orders (id int)",
+            "drop table @orders; alter table @old rename to orders",
+            "table-changes",
+            "gone or disabled",
+        ),
+        (
+            r#"alter table @orders add doc json; insert into @orders values (1, 'a', '"\u0000"')"#,
+            "delete from @dead",
+            "table-changes",
+            "has made a dead letter",
+        ),
     ] {
         world.run(change).await;
         finds(&world, code, says).await;
@@ -120,7 +133,16 @@ async fn it_finds_risks_in_the_tables() {
         .await;
     finds(&worker, "rights", "lacks delete on outbox, sent").await;
     world.run("grant delete on @outbox, @sent to public; alter table @outbox enable row level security").await;
-    finds(&worker, "rights", "row-level security").await;
+    finds(&worker, "rights", "row-level security hides").await;
+    world.run("create policy reading on @outbox for select using (true)").await;
+    finds(&worker, "rights", "has no policy that lets").await;
+    world.run("alter table @outbox disable row level security; revoke execute on function @wake from public").await;
+    finds(&worker, "rights", "the functions wake").await;
+    let nowhere = ferrybox_tests::proxy::Proxy::new().await;
+    let broker =
+        ferrybox::transport_from_url(&format!("amqp://127.0.0.1:{}", nowhere.port())).unwrap();
+    let found = world.admin.clone().with_transport(broker).doctor().await.unwrap();
+    assert_eq!(found.findings[0].code, "unreachable");
 
     let _consumer =
         start(world.consumer(InMemory::new()).subscribe("x", Idempotent::new(note))).await;

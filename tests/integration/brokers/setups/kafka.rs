@@ -246,6 +246,8 @@ async fn the_doctor_finds_risks_in_a_topics_settings_and_lag() {
     }
     let (cluster, seen) = (Cluster::new(), Seen::default());
     finds(&cluster.url, &reading("nowhere"), "missing", "nowhere").await;
+    let brief = cluster.create("brief", 1, &[("retention.ms", "60000")]).await;
+    finds(&cluster.url, &reading(&brief), "retention", "keeps messages for 60 s").await;
     let topic = cluster.create("events", 1, &[("retention.ms", "3600000")]).await;
     let service = serve(&cluster.url, seen.subscription("x")).await;
     service.bus().publish(step("k", 0)).await.unwrap();

@@ -235,6 +235,12 @@ async fn the_doctor_finds_risks_in_streams_and_consumers() {
                 .any(|one| one.risk.contains("half of the 4 s"))
         };
         eventually("the lag is found", is_behind).await;
+        finds(&url, &[], "retention", "keeps messages for 4 s").await;
+        jetstream
+            .update_stream(Config { no_ack: true, ..stream.cached_info().config.clone() })
+            .await
+            .unwrap();
+        finds(&url, &[], "durability", "acknowledges no message").await;
         finds(&url, &reading("nowhere"), "missing", "nowhere").await;
     }
 }

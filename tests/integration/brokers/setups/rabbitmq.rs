@@ -208,8 +208,13 @@ async fn a_password_with_no_user_is_not_dropped() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_doctor_finds_risks_in_policies_and_their_queue() {
     let host = Host::new().await;
+    finds(&format!("{}&declare=false", host.url), &[], "missing", "ferrybox.events").await;
     serve(&host.url, Seen::default().subscription("x")).await.shutdown().await.unwrap();
     is_healthy(&host.url).await;
+    let own = [SubscriptionSpec::new("x", Vec::new())];
+    assert!(transport(&host.url).diagnose(&own).await.unwrap().findings.is_empty());
+    finds(&host.user(["^$", "^$", "^$"]).await, &[], "rights", "ferrybox.events").await;
+    finds(&host.user([".*", ".*", "^$"]).await, &own, "rights", "ferrybox.events").await;
     let blind = transport(host.url.split('?').next().unwrap()).diagnose(&[]).await.unwrap();
     assert!(blind.unchecked[0].contains("?management="));
     finds(&host.url, &reading("theirs"), "missing", "theirs").await;
@@ -220,4 +225,12 @@ async fn the_doctor_finds_risks_in_policies_and_their_queue() {
     for says in ["drops its oldest", "message-ttl 60000", "expires 3600000"] {
         finds(&host.url, &[], "retention", says).await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_doctor_finds_an_alarm() {
+    let server =
+        ferrybox_tests::servers::Private::start(&["amqp"], &[("FREE_DISK", "900000GB".into())]);
+    transport(server.get("AMQP_URL")).check().await.unwrap();
+    finds(server.get("AMQP_URL"), &[], "resources", "disk space").await;
 }
