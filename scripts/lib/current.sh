@@ -66,7 +66,7 @@ use_current_servers() {
     18) postgres=$(debian_root forky postgresql-18) ;;
     *) die "The current versions of PostgreSQL are 17 and 18." ;;
   esac
-  export FERRYBOX_PROGRAMS_POSTGRES=$postgres/usr/lib/postgresql/$1/bin
-  export FERRYBOX_PROGRAMS_PGBOUNCER=$stable/usr/sbin/pgbouncer
-  export FERRYBOX_PROGRAMS_RABBITMQ=$stable
+  export FERRYBOX_TEST_PROGRAMS_POSTGRES=$postgres/usr/lib/postgresql/$1/bin
+  export FERRYBOX_TEST_PROGRAMS_PGBOUNCER=$stable/usr/sbin/pgbouncer
+  export FERRYBOX_TEST_PROGRAMS_RABBITMQ=$stable
 }

@@ -87,6 +87,7 @@ impl Private {
         let inherited = std::env::vars().map(|(name, _)| name);
         for name in inherited
             .filter(|name| name.starts_with("FERRYBOX_TEST_") && name != "FERRYBOX_TEST_CACHE")
+            .filter(|name| !name.starts_with("FERRYBOX_TEST_PROGRAMS_"))
         {
             command.env_remove(name);
         }

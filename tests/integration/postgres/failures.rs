@@ -120,7 +120,8 @@ async fn a_full_disk_is_an_outage_that_health_shows() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_role_that_a_handler_leaves_on_its_session_does_not_stop_the_service() {
-    let world = World::new().await;
+    // Through a pooler, the role would reach every other client.
+    let world = World::new().await.node();
     let careless = async |event: Envelope<Step>, world: State<World>, conn: &mut Conn| {
         world.note(conn, "x", &event).await?;
         Ok(conn.batch_execute("set role pg_monitor").await?)
