@@ -178,3 +178,36 @@ async fn a_condition_means_what_it_does_in_a_select_and_other_columns_can_be_dro
     let sent = sent(&world).await;
     assert!(sent.len() == 1 && sent[0].key().is_some(), "{sent:?}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_trigger_of_version_1_goes_on_and_is_replaced_without_repeating_a_row() {
+    let world = World::new().await;
+    let name = format!("{}_changes_0123abcd", world.database.namespace());
+    let earlier = match world.is_postgres() {
+        true => format!(
+            "create function @{name}() returns trigger language plpgsql as $$ begin
+                perform @publish(type => 'test.order_changed', key => new.id::text, source => 'test',
+                    data => jsonb_build_object('kind', 'insert', 'previous', null, 'current', to_jsonb(new.*)));
+                return null;
+            end $$;
+            create trigger {name} after insert or update or delete on @orders for each row execute function @{name}()"
+        ),
+        false => format!(
+            "create trigger {name}_insert after insert on @orders begin
+                insert into @outbox (lane, id, time, type, source, key, correlation_id, payload)
+                select 0, randomblob(16), 1 * 1000, 'test.order_changed', 'test', new.id, 'c', cast(json_object(
+                    'kind', 'insert', 'current', json_object('id', new.id, 'status', new.status)) as blob);
+            end"
+        ),
+    };
+    world
+        .run(&format!("create table @orders (id bigint primary key, status text); {earlier}"))
+        .await;
+    world.run("insert into @orders values (1, 'a')").await;
+    orders(&world).publish_existing().install(&world.outbox).await.unwrap();
+    world.run("insert into @orders values (2, 'b'); delete from @orders where id = 2").await;
+    let (insert, delete) = (ChangeKind::Insert, ChangeKind::Delete);
+    let expected =
+        [change("1", insert, "", "a"), change("2", insert, "", "b"), change("2", delete, "b", "")];
+    assert_eq!(changes(&world).await, expected);
+}
