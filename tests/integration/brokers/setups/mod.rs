@@ -99,6 +99,8 @@ async fn does_everything(url: &str) {
         ended = broker.consume(&spec, sink.clone()) => panic!("{ended:?}"),
         () = tailing => {}
     }
+    // Nothing may be left for the next service of this name.
+    seen.reach(2).await;
     service.shutdown().await.unwrap();
 }
 
