@@ -12,6 +12,7 @@ use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicRe
 use rdkafka::client::DefaultClientContext;
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{FutureProducer, FutureRecord};
+use rdkafka::types::RDKafkaErrorCode;
 
 use super::*;
 use crate::brokers::fresh_url;
@@ -42,7 +43,8 @@ impl Cluster {
         let topic = NewTopic::new(&name, 1, TopicReplication::Fixed(replicas));
         let topic = settings.iter().fold(topic, |topic, (name, value)| topic.set(name, value));
         let is_made = async || {
-            self.admin.create_topics([&topic], &AdminOptions::new()).await.unwrap()[0].is_ok()
+            let made = self.admin.create_topics([&topic], &AdminOptions::new()).await.unwrap();
+            matches!(made[0], Ok(_) | Err((_, RDKafkaErrorCode::TopicAlreadyExists)))
         };
         eventually("the topic is made", is_made).await;
         eventually("it has a leader", async || self.length(&name).is_some()).await;
@@ -50,7 +52,9 @@ impl Cluster {
     }
 
     fn length(&self, topic: &str) -> Option<u64> {
-        Some(self.admin.inner().fetch_watermarks(topic, 0, ms(5000)).ok()?.1 as u64)
+        // A client that has once found a topic missing believes so for minutes.
+        let fresh: AdminClient<DefaultClientContext> = self.config.create().unwrap();
+        Some(fresh.inner().fetch_watermarks(topic, 0, ms(5000)).ok()?.1 as u64)
     }
 }
 
