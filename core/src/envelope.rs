@@ -1,9 +1,11 @@
 use std::collections::BTreeMap;
+use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use crate::redact::{MASK, Sensitive};
 use crate::{Codec, CorrelationId, Event, EventId, Origin, TenantId, attribute, codec};
 
 /// A number that travels with a message inside one process. It is neither stored nor sent, so it
@@ -102,8 +104,9 @@ pub(crate) fn now() -> Timestamp {
 
 /// An event with its id, time, source, tenant, correlation id, causation id, key and headers.
 ///
-/// It dereferences to the event.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// It dereferences to the event. If that has sensitive fields, `Debug` leaves it out, with the key and
+/// the headers.
+#[derive(Clone, PartialEq, Eq)]
 pub struct Envelope<T> {
     pub(crate) metadata: Arc<Metadata>,
     pub(crate) data: T,
@@ -121,8 +124,9 @@ impl<E: Event> Envelope<E> {
         if E::IS_COMMAND {
             metadata.set(attribute::COMMAND, "true");
         }
-        if !E::SENSITIVE_FIELDS.is_empty() {
-            metadata.set(attribute::MASKED, E::SENSITIVE_FIELDS.join(","));
+        let sensitive = Sensitive::of::<E>();
+        if !sensitive.is_empty() {
+            metadata.set(attribute::MASKED, sensitive);
         }
         if let Some(destination) = E::DESTINATION {
             metadata.set(attribute::DESTINATION, destination);
@@ -297,6 +301,19 @@ impl<T> Envelope<T> {
     #[doc(hidden)]
     pub fn attribute(&self, name: &str) -> Option<&str> {
         self.metadata.attributes.get(name).map(String::as_str)
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for Envelope<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut shown = f.debug_struct("Envelope");
+        if self.attribute(attribute::MASKED).is_none() {
+            return shown.field("metadata", &self.metadata).field("data", &self.data).finish();
+        }
+        let mut metadata = Metadata::clone(&self.metadata);
+        metadata.key = metadata.key.map(|_| MASK.to_owned());
+        metadata.attributes.retain(|name, _| attribute::is_reserved(name));
+        shown.field("metadata", &metadata).field("data", &MASK).finish()
     }
 }
 

@@ -97,13 +97,19 @@ pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     text
 }
 
+/// Whether a terminal or a page would act on it, or it would turn the text around it backwards.
+pub(crate) fn steers(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Text that any database column or broker header accepts: at most `max_bytes`, with control
 /// characters written as escapes.
 pub fn printable(text: &str, max_bytes: usize) -> String {
     let mut out = String::new();
     for character in text.chars() {
         let before = out.len();
-        if character.is_control() {
+        if steers(character) {
             out.extend(character.escape_default());
         } else {
             out.push(character);
@@ -114,6 +120,18 @@ pub fn printable(text: &str, max_bytes: usize) -> String {
         }
     }
     out
+}
+
+/// Like [`printable`], but cut in the middle, since an error ends with its root cause.
+pub fn abridged(text: &str, max_bytes: usize) -> String {
+    const CUT: &str = " … ";
+    let text = printable(text, usize::MAX);
+    if text.len() <= max_bytes {
+        return text;
+    }
+    let half = max_bytes.saturating_sub(CUT.len()) / 2;
+    let (start, end) = (text.floor_char_boundary(half), text.ceil_char_boundary(text.len() - half));
+    [&text[..start], CUT, &text[end..]].concat()
 }
 
 #[cfg(test)]
@@ -135,5 +153,7 @@ mod tests {
     fn printable_text_is_escaped_and_cut_between_characters() {
         assert_eq!(printable("a\0b\n", 100), "a\\u{0}b\\n");
         assert_eq!(printable("ééé", 5), "éé");
+        assert_eq!(printable("a\u{202e}b", 100), "a\\u{202e}b");
+        assert_eq!(abridged("could not: ééééééé: refused", 21), "could no … refused");
     }
 }

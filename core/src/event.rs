@@ -1,3 +1,4 @@
+use crate::redact::Sensitive;
 use crate::{BoxError, Codec, Message};
 
 /// A typed fact with a stable name. Any number of subscriptions get it.
@@ -36,7 +37,7 @@ pub trait Event: Sized + Send + 'static {
     /// Names that this event once had. Its handlers get those messages too.
     const FORMER_NAMES: &'static [&'static str] = &[];
 
-    /// Payload fields that operators' tools show masked.
+    /// Payload fields, at any depth, that operators' tools show masked.
     const SENSITIVE_FIELDS: &'static [&'static str] = &[];
 
     /// Whether exactly one subscription gets it. True for every [`Command`].
@@ -51,6 +52,12 @@ pub trait Event: Sized + Send + 'static {
     /// What order is kept for. With no key there is no order.
     fn key(&self) -> Option<String> {
         None
+    }
+
+    /// Adds its sensitive fields, and those of the events inside it.
+    #[doc(hidden)]
+    fn find_sensitive(found: &mut Sensitive<'_>) {
+        found.add(Self::SENSITIVE_FIELDS);
     }
 
     /// Converts a message that has an older version or a former name.

@@ -1,5 +1,7 @@
 //! Changes how JSON is written, and never what it says.
 
+use crate::error::steers;
+
 /// JSON with its layout changed and every token as it was written: indented, or with no space at
 /// all. `None` if it is not JSON.
 pub fn reformat_json(json: &str, indented: bool) -> Option<String> {
@@ -27,12 +29,12 @@ pub fn reformat_json(json: &str, indented: bool) -> Option<String> {
     Some(out)
 }
 
-/// JSON allows DEL and the C1 controls unescaped, and terminals act on them.
+/// JSON allows DEL, the C1 controls and marks of direction unescaped, and terminals act on them.
 pub fn escape_controls(json: String) -> String {
-    if !json.contains(char::is_control) {
+    if !json.contains(steers) {
         return json;
     }
-    let escape = |c: char| match c.is_control() {
+    let escape = |c: char| match steers(c) {
         true => format!("\\u{:04x}", u32::from(c)),
         false => c.to_string(),
     };

@@ -50,6 +50,8 @@ mod duration_text;
 #[cfg(feature = "runtime")]
 mod handler;
 #[cfg(feature = "runtime")]
+mod panics;
+#[cfg(feature = "runtime")]
 mod publisher;
 #[cfg(feature = "auto-register")]
 mod registration;
@@ -113,14 +115,15 @@ pub mod internal {
 
     pub use crate::codec::is_json;
     pub use crate::envelope::Metadata;
-    pub use crate::error::{describe, printable};
+    pub use crate::error::{abridged, describe, printable};
     pub use crate::identity::Fingerprint;
     pub use crate::json_text::{escape_controls, reformat_json};
+    pub use crate::redact::{Field, MASK, Nested, NotNested, Secrets, Sensitive};
     #[cfg(feature = "auto-register")]
     pub use crate::registration::{Marked, Recurring};
 
     with_runtime! {
-        pub use crate::consumer::Signals;
+        pub use crate::consumer::{Call, Signals};
         pub use crate::duration_text::LONGEST_WAIT;
         pub use crate::handler::{EventType, TypeMap, TypeName, causes};
         pub use crate::publisher::Publisher;
@@ -129,6 +132,6 @@ pub mod internal {
             Backoff, LoopHandle, Observer, RunningSubscription, Stage, Supervisor, Wiring,
         };
         pub use crate::store::*;
-        pub use crate::telemetry::{Activity, Backlog, Latencies, Metrics, end_send, send_span};
+        pub use crate::telemetry::{Activity, Backlog, Calls, Latencies, Metrics, end_send, send_span};
     }
 }

@@ -1,6 +1,7 @@
 use bytes::Bytes;
 
 use crate::envelope::Metadata;
+use crate::redact::Sensitive;
 use crate::{Codec, Envelope, Error, ErrorKind, Event, attribute};
 
 /// An envelope whose payload is bytes: what is stored and sent. Cloning it is cheap.
@@ -59,6 +60,7 @@ impl Message {
             Error::new(ErrorKind::Invalid, format!("decode {}", E::NAME), cause)
         })?;
         let mut envelope = Envelope { metadata: self.metadata.clone(), data };
+        envelope.mark_sensitive(&Sensitive::of::<E>());
         if name != E::NAME || version != E::VERSION {
             let metadata = envelope.metadata_mut();
             metadata.event_type = E::NAME.to_owned();

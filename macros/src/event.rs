@@ -1,10 +1,10 @@
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
-use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream};
 use syn::spanned::Spanned;
 use syn::{Data, DeriveInput, Error, Field, LitInt, LitStr, Member, Path, Result, Type};
 
+use crate::sensitive::Sensitive;
 use crate::{ferrybox_path, set_once};
 
 #[derive(Default)]
@@ -18,6 +18,7 @@ struct Options {
     reply: Option<Type>,
     codec: Option<Type>,
     destination: Option<LitStr>,
+    sensitive: Vec<LitStr>,
 }
 
 enum Key {
@@ -65,7 +66,13 @@ pub(crate) fn expand(input: &DeriveInput) -> Result<TokenStream> {
     });
     let codec =
         options.codec.as_ref().map_or_else(|| quote!(#ferrybox::Json), |codec| quote!(#codec));
-    let (former_names, sensitive) = (&options.former_names, sensitive_fields(input)?);
+    let key_field = match &options.key {
+        Some(Key::Field(member)) => Some(member),
+        _ => None,
+    };
+    let fields = Sensitive::read(input, &options.sensitive, key_field)?;
+    let (former_names, sensitive) = (&options.former_names, &fields.names);
+    let find_sensitive = fields.method(&ferrybox);
     let is_command = options.command || options.reply.is_some();
     let (generics, arguments, bounds) = input.generics.split_for_impl();
     let command = options.reply.as_ref().map(|reply| {
@@ -88,6 +95,13 @@ pub(crate) fn expand(input: &DeriveInput) -> Result<TokenStream> {
             type Codec = #codec;
             #key
             #upgrade
+            #find_sensitive
+        }
+        #[automatically_derived]
+        impl #generics #ferrybox::internal::Nested for #ident #arguments #bounds {
+            fn look(found: &mut #ferrybox::internal::Sensitive<'_>) {
+                found.look_into::<Self>();
+            }
         }
         #command
     })
@@ -108,10 +122,11 @@ impl Options {
                     Some("reply") => set_once(&mut options.reply, &meta)?,
                     Some("codec") => set_once(&mut options.codec, &meta)?,
                     Some("destination") => set_once(&mut options.destination, &meta)?,
+                    Some("sensitive") => options.sensitive.push(meta.value()?.parse()?),
                     _ => {
                         return Err(meta.error(
                             "unknown option; use `name`, `key`, `version`, `former_name`, \
-                             `upgrade`, `command`, `reply`, `codec` or `destination`",
+                             `upgrade`, `command`, `reply`, `codec`, `destination` or `sensitive`",
                         ));
                     }
                 }
@@ -165,52 +180,4 @@ fn key_method(key: &Key, input: &DeriveInput) -> Result<TokenStream> {
             ::core::option::Option::Some(#text)
         }
     })
-}
-
-fn sensitive_fields(input: &DeriveInput) -> Result<Vec<String>> {
-    let fields: Vec<&Field> = match &input.data {
-        Data::Struct(data) => data.fields.iter().collect(),
-        Data::Enum(data) => data.variants.iter().flat_map(|variant| &variant.fields).collect(),
-        Data::Union(_) => Vec::new(),
-    };
-    let mut names = Vec::new();
-    for field in fields {
-        for attribute in field.attrs.iter().filter(|attribute| attribute.path().is_ident("event")) {
-            attribute.parse_nested_meta(|meta| match &field.ident {
-                Some(ident) if meta.path.is_ident("sensitive") => {
-                    names.push(ident.unraw().to_string());
-                    names.extend(serde_names(field));
-                    Ok(())
-                }
-                Some(_) => Err(meta.error("the only option on a field is `sensitive`")),
-                None => Err(meta.error("only a field with a name can be `sensitive`")),
-            })?;
-        }
-    }
-    Ok(names)
-}
-
-/// The names that `#[serde(rename = ..)]` and `alias` give a field in the payload.
-fn serde_names(field: &Field) -> Vec<String> {
-    fn collect(
-        meta: &syn::meta::ParseNestedMeta<'_>,
-        renames: bool,
-        names: &mut Vec<String>,
-    ) -> Result<()> {
-        let renames = renames || meta.path.is_ident("rename") || meta.path.is_ident("alias");
-        if meta.input.peek(syn::token::Paren) {
-            return meta.parse_nested_meta(|inner| collect(&inner, renames, names));
-        }
-        if meta.input.peek(syn::Token![=]) {
-            let value: LitStr = meta.value()?.parse()?;
-            names.extend(renames.then(|| value.value()));
-        }
-        Ok(())
-    }
-    let mut names = Vec::new();
-    for attribute in field.attrs.iter().filter(|attribute| attribute.path().is_ident("serde")) {
-        // A malformed attribute is serde's to report.
-        let _ = attribute.parse_nested_meta(|meta| collect(&meta, false, &mut names));
-    }
-    names
 }

@@ -2,6 +2,7 @@
 
 mod event;
 mod handler;
+mod sensitive;
 
 use proc_macro::TokenStream;
 use proc_macro_crate::{FoundCrate, crate_name};
@@ -21,8 +22,9 @@ use quote::{format_ident, quote};
 /// | `reply = Type` | It is a command, and this event is its reply. |
 /// | `codec = Type` | The codec; JSON by default. |
 /// | `destination = "audit"` | Where to send it, in place of the transport's own destination. |
+/// | `sensitive = "pan"` | A field to mask, at any depth, in a type that is no event. May be repeated. |
 ///
-/// `#[event(sensitive)]` on a field masks it in operators' tools.
+/// `#[event(sensitive)]` on a field masks it in operators' tools, inside other events too.
 #[proc_macro_derive(Event, attributes(event))]
 pub fn derive_event(input: TokenStream) -> TokenStream {
     let input = syn::parse_macro_input!(input);

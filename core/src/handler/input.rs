@@ -1,5 +1,6 @@
 //! What a handler takes first, and what it may return.
 
+use crate::redact::Sensitive;
 use crate::{Codec, Command, Envelope, Event, HandlerError, IntoMessage, Message};
 
 /// The facts about an event type that are needed once the type itself is erased.
@@ -14,6 +15,7 @@ pub struct EventType {
     /// See [`Event::IS_COMMAND`].
     pub is_command: bool,
     former_names: &'static [&'static str],
+    pub(crate) sensitive: fn() -> String,
 }
 
 impl EventType {
@@ -25,6 +27,7 @@ impl EventType {
             content_type: <E::Codec as Codec<E>>::CONTENT_TYPE,
             is_command: E::IS_COMMAND,
             former_names: E::FORMER_NAMES,
+            sensitive: Sensitive::of::<E>,
         }
     }
 
