@@ -1,6 +1,7 @@
 //! One call of a handler: its span, origin, time-out and panic guard.
 
 use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::time::Instant;
 
 use futures_util::FutureExt;
@@ -9,7 +10,7 @@ use tracing::Instrument;
 use super::Consumer;
 use crate::bus::Caller;
 use crate::handler::{Route, SharedTransaction};
-use crate::service::describe_panic;
+use crate::panics::{self, describe_panic};
 use crate::store::{Blame, InboxSession};
 use crate::{
     Context, Error, ErrorKind, HandlerError, Invocation, Message, Origin, attribute, telemetry,
@@ -82,8 +83,12 @@ impl Consumer {
             open.start_call(&origin).await?;
         }
         let context = Context::new(self.surroundings.clone(), attempt);
+        let shared: Arc<[Message]> = messages.into();
+        let _listed = self.signals.list_call(shared.clone());
+        let (wired, handled) = (self.wired.clone(), shared.clone());
+        let secrets = Box::new(move || wired.secrets(&handled));
         let invocation = Invocation {
-            messages: messages.into(),
+            messages: shared,
             context: context.clone(),
             transaction: transaction.cloned(),
         };
@@ -106,8 +111,8 @@ impl Consumer {
         let span =
             telemetry::process_span(messages, &self.wired.spec, &*self.node.transport, attempt);
         let caller = Caller::new(timeout, self.node.work.awaiting.clone());
-        let result =
-            caller.scope(origin.scope(guarded.catch_unwind())).instrument(span.clone()).await;
+        let guarded = panics::SECRETS.scope(secrets, guarded.catch_unwind());
+        let result = caller.scope(origin.scope(guarded)).instrument(span.clone()).await;
         let result = result
             .unwrap_or_else(|panic| Err(format!("the handler {}", describe_panic(&*panic)).into()));
         let result = result.map_err(|failure| match caller.outage() {

@@ -5,7 +5,6 @@ use std::time::Duration;
 use super::attempt::Attempt;
 use super::call::Failure;
 use super::fate::{Outcome, Sentence, blame_of};
-use crate::error::printable;
 use crate::limits::MAX_REASON_BYTES;
 use crate::service::Backoff;
 use crate::store::{Blame, InboxTransaction, Record, Recorded, Remaining};
@@ -41,7 +40,7 @@ impl Attempt<'_> {
             consumer.wired.wait_after(message, attempts),
             consumer.waiting_caller(message).is_some(),
         );
-        let reason = printable(&failure.error.to_string(), MAX_REASON_BYTES);
+        let reason = self.reason(&failure, MAX_REASON_BYTES);
         let record = match sentence {
             Sentence::Retry(wait) => Record::Retry { attempts, wait, reason: reason.clone() },
             Sentence::Excused(wait) => {
@@ -62,6 +61,10 @@ impl Attempt<'_> {
             consumer.signals.note_outage(Error::new(ErrorKind::Unavailable, attempted, reason));
         }
         Ok(vec![outcome])
+    }
+
+    fn reason(&self, failure: &Failure, max_bytes: usize) -> String {
+        failure.error.reason(&self.consumer.wired.secrets(&self.messages), max_bytes)
     }
 
     fn blame(&self, failure: &Failure) -> Blame {
@@ -96,9 +99,8 @@ impl Attempt<'_> {
                 let reason = format!(
                     "the handler ended the transaction with its own COMMIT, so part of its work is \
                      committed, and then failed: {}",
-                    failure.error
+                    self.reason(failure, MAX_REASON_BYTES / 2)
                 );
-                let reason = printable(&reason, MAX_REASON_BYTES);
                 Record::Dead { attempts: self.number, reason, was_committed: true }
             }
         };
@@ -143,7 +145,9 @@ impl Attempt<'_> {
             }
             Record::Dead { attempts, reason, .. } => {
                 let name = Some(consumer.name());
-                let letter = DeadLetter::new(item.message.clone(), name, attempts, &reason);
+                // A broker keeps no register of sensitive fields, so its letter must list them.
+                let message = consumer.wired.marked(&item.message);
+                let letter = DeadLetter::new(message, name, attempts, &reason);
                 if remaining.is_none() {
                     let transport = &consumer.node.transport;
                     self.persist(true, || transport.bury(&consumer.wired.spec, letter.clone()))

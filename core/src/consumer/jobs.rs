@@ -6,7 +6,7 @@ use super::Consumer;
 use super::attempt::Attempt;
 use super::fate::Outcome;
 use super::plan::Plan;
-use crate::error::printable;
+use crate::error::abridged;
 use crate::handler::Mode;
 use crate::limits::MAX_REASON_BYTES;
 use crate::service::{Backoff, LoopHandle};
@@ -71,7 +71,7 @@ impl Consumer {
             Plan::Skip(_) => Record::done(),
             Plan::Dead(reason) => Record::Dead {
                 attempts: attempt.number - 1,
-                reason: printable(&reason, MAX_REASON_BYTES),
+                reason: abridged(&reason, MAX_REASON_BYTES),
                 was_committed: false,
             },
         };

@@ -26,7 +26,7 @@ use fate::Excuses;
 use finished::Finished;
 use parking_lot::Mutex;
 pub(crate) use plan::{Offer, Wired};
-pub use signals::Signals;
+pub use signals::{Call, Signals};
 use tokio::sync::Semaphore;
 
 use crate::handler::Surroundings;
@@ -67,7 +67,7 @@ pub(crate) struct Work {
 
 /// One subscription on one node.
 pub(crate) struct Consumer {
-    wired: Wired,
+    wired: Arc<Wired>,
     node: Arc<Node>,
     surroundings: Arc<Surroundings>,
     signals: Arc<Signals>,
@@ -88,6 +88,7 @@ impl Consumer {
         let (surroundings, (finished, excuses)) = (Arc::new(surroundings), Default::default());
         let commit_size =
             Mutex::new(CommitSize::new(wired.settings.batch, wired.settings.slow_key_after));
+        let wired = Arc::new(wired);
         let consumer =
             Arc::new(Self { wired, node, surroundings, signals, finished, excuses, commit_size });
 

@@ -1,7 +1,6 @@
 //! Checks a subscription at start-up, and decides what it does with each message.
 
 use std::collections::HashMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +9,8 @@ use crate::cloudevents::WireMessage;
 use crate::error::describe;
 use crate::handler::{Mode, Route, TypeMap, TypeName};
 use crate::identity::Fingerprint;
+use crate::panics::guarded;
+use crate::redact::Secrets;
 use crate::settings::HandlerSettings;
 use crate::store::Handles;
 use crate::subscription::{Adapter, Filter};
@@ -156,6 +157,27 @@ impl Wired {
     /// The largest group that any of its handlers can take.
     pub(super) fn most_at_once(&self) -> usize {
         if self.has_groups() { self.settings.batch } else { 1 }
+    }
+
+    /// Each type that its handlers take with sensitive fields, and the list of those.
+    pub(crate) fn sensitive_types(&self) -> Vec<(&'static str, String)> {
+        let events = self.routes.iter().filter_map(|route| route.event);
+        let listed =
+            events.flat_map(|event| event.names().map(move |name| (name, (event.sensitive)())));
+        listed.filter(|(_, list)| !list.is_empty()).collect()
+    }
+
+    /// The message, with the sensitive fields that its handler knows of and its publisher may not.
+    pub(super) fn marked(&self, message: &Message) -> Message {
+        let (mut message, route) = (message.clone(), self.by_type.get(message.event_type()));
+        if let Some(event) = route.and_then(|route| self.routes[*route].event) {
+            message.mark_sensitive(&(event.sensitive)());
+        }
+        message
+    }
+
+    pub(super) fn secrets(&self, messages: &[Message]) -> Secrets {
+        Secrets::of(&messages.iter().map(|message| self.marked(message)).collect::<Vec<_>>())
     }
 
     /// The plan for a type, whatever a filter may say of one message.
@@ -307,8 +329,4 @@ fn check_route(route: &Route, offer: &Offer<'_>) -> Result<(), String> {
 
 pub(super) fn no_handler(event_type: &str) -> String {
     format!("there is no handler for {event_type:?}")
-}
-
-fn guarded<T>(work: impl FnOnce() -> T) -> Result<T, String> {
-    catch_unwind(AssertUnwindSafe(work)).map_err(|panic| crate::service::describe_panic(&*panic))
 }

@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -6,14 +8,34 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::Error;
 use crate::transport::Sink;
+use crate::{Error, EventId, Message};
 
 /// How many messages run under a committed claim after a node is found to have died.
 const CAREFUL_RUNS: usize = 64;
 
+/// A message whose handler runs now.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub struct Call {
+    /// The message.
+    pub id: EventId,
+    /// When the call began, by its node's clock.
+    pub since: jiff::Timestamp,
+}
+
+/// The calls in progress, by their number.
+type Calls = BTreeMap<usize, (Instant, Arc<[Message]>)>;
+
+/// Keeps a call in the list until it is dropped.
+pub(super) struct Listed<'a>(&'a Signals, usize);
+
+impl Drop for Listed<'_> {
+    fn drop(&mut self) {
+        self.0.calls.lock().remove(&self.1);
+    }
+}
+
 /// What passes between a subscription and the loops around it.
-#[derive(Debug)]
 pub struct Signals {
     sink: Sink,
     subscribed: CancellationToken,
@@ -24,6 +46,8 @@ pub struct Signals {
     careful_runs: AtomicUsize,
     running: AtomicUsize,
     unsettled: AtomicUsize,
+    calls: Mutex<Calls>,
+    calls_begun: AtomicUsize,
 }
 
 impl Signals {
@@ -38,6 +62,8 @@ impl Signals {
             careful_runs: AtomicUsize::new(0),
             running: AtomicUsize::new(0),
             unsettled: AtomicUsize::new(0),
+            calls: Mutex::default(),
+            calls_begun: AtomicUsize::new(0),
         }
     }
 
@@ -63,6 +89,22 @@ impl Signals {
     /// Handler calls in progress.
     pub fn running(&self) -> usize {
         self.running.load(Relaxed)
+    }
+
+    /// Up to `limit` of the messages in those calls, longest running first.
+    pub fn longest_calls(&self, limit: usize) -> Vec<Call> {
+        let (calls, now) = (self.calls.lock(), jiff::Timestamp::now());
+        let of_call = calls.values().flat_map(|(began, messages)| {
+            let since = now.saturating_sub(began.elapsed()).unwrap_or(now);
+            messages.iter().map(move |message| Call { id: message.id(), since })
+        });
+        of_call.take(limit).collect()
+    }
+
+    pub(super) fn list_call(&self, messages: Arc<[Message]>) -> Listed<'_> {
+        let number = self.calls_begun.fetch_add(1, Relaxed);
+        self.calls.lock().insert(number, (Instant::now(), messages));
+        Listed(self, number)
     }
 
     /// Deliveries taken from the transport and not settled, and jobs in progress.
@@ -122,3 +164,6 @@ impl Signals {
         self.unsettled.store(unsettled, Relaxed);
     }
 }
+
+// Its calls hold payloads, which must not reach a log.
+opaque_debug!(Signals);

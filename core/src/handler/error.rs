@@ -3,7 +3,8 @@ use std::time::Duration;
 
 use crate::BoxError;
 use crate::duration_text::LONGEST_WAIT;
-use crate::error::describe;
+use crate::error::{abridged, describe, printable};
+use crate::redact::Secrets;
 
 /// Why a handler failed. `?` turns any error into one, which is retried by the subscription's
 /// policy.
@@ -47,6 +48,18 @@ impl HandlerError {
     /// The error underneath.
     pub fn cause(&self) -> &(dyn std::error::Error + Send + Sync + 'static) {
         &*self.cause
+    }
+
+    /// Its text in at most `max_bytes`, with `secrets` masked. A cut spares the root cause.
+    pub(crate) fn reason(&self, secrets: &Secrets, max_bytes: usize) -> String {
+        let whole = secrets.hide(&self.to_string());
+        let root = causes(&*self.cause).skip(1).last().map(|root| secrets.hide(&root.to_string()));
+        let Some(root) = root.filter(|_| printable(&whole, usize::MAX).len() > max_bytes) else {
+            return abridged(&whole, max_bytes);
+        };
+        let outer = whole.strip_suffix(&root).map_or(&*whole, |rest| rest.trim_end_matches(": "));
+        let root = abridged(&root, max_bytes / 2);
+        format!("{}: {root}", abridged(outer, max_bytes - root.len() - 2))
     }
 
     pub(crate) fn verdict(&self) -> Verdict {

@@ -170,6 +170,7 @@ impl ServiceBuilder {
         let schedules = self.check_schedules(&publisher)?;
         let wired = self.wire_subscriptions()?;
 
+        crate::panics::watch();
         let observer = Observer::new(self.hooks, self.transport.capabilities().system);
         let supervisor = Supervisor::new(observer.clone(), self.settings.give_up_after);
         let (subscriptions, deliveries): (Vec<_>, Vec<_>) = wired
@@ -179,6 +180,7 @@ impl ServiceBuilder {
                 let running = RunningSubscription {
                     spec: wired.spec.clone(),
                     handles: wired.handles.clone(),
+                    sensitive_types: wired.sensitive_types(),
                     concurrency: wired.settings.concurrency,
                     lacks_isolation: wired.lacks_isolation(),
                     signals: Arc::new(Signals::new(sink)),

@@ -6,7 +6,6 @@ mod supervisor;
 mod warnings;
 mod wiring;
 
-use std::any::Any;
 use std::sync::Arc;
 
 pub use backoff::Backoff;
@@ -142,15 +141,6 @@ impl Monitor {
             loops: self.0.supervisor.health().borrow().clone(),
             subscriptions: self.0.subscriptions.iter().map(load).collect(),
         }
-    }
-}
-
-/// Completes "the handler ..." with what a panic said.
-pub(crate) fn describe_panic(panic: &(dyn Any + Send)) -> String {
-    let text = panic.downcast_ref::<String>().map(String::as_str);
-    match text.or_else(|| panic.downcast_ref::<&str>().copied()) {
-        Some(text) => format!("panicked: {text}"),
-        None => "panicked".to_owned(),
     }
 }
 

@@ -11,7 +11,8 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::{Backoff, LoopHealth, LoopState, Observer, describe_panic};
+use super::{Backoff, LoopHealth, LoopState, Observer};
+use crate::panics::describe_panic;
 use crate::{Error, ErrorKind};
 
 /// How long a loop gets to mend a lone fault, such as an idle connection that was closed, before

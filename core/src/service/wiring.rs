@@ -35,6 +35,8 @@ pub struct RunningSubscription {
     pub spec: SubscriptionSpec,
     /// What its handlers take.
     pub handles: Vec<Handles>,
+    /// Those of its types that have sensitive fields, each with the list of them.
+    pub sensitive_types: Vec<(&'static str, String)>,
     /// Its handler slots on this node.
     pub concurrency: usize,
     /// Whether it has transactions, and has not chosen their level.

@@ -1,4 +1,4 @@
-use crate::error::printable;
+use crate::error::abridged;
 use crate::limits::MAX_REASON_BYTES;
 use crate::{EventId, Message, attribute};
 
@@ -14,8 +14,8 @@ pub struct DeadLetter {
 impl DeadLetter {
     /// A dead letter of `subscription`, or of the relay if that is `None`.
     pub fn new(message: Message, subscription: Option<&str>, attempts: u32, reason: &str) -> Self {
-        let (subscription, reason) =
-            (subscription.map(str::to_owned), printable(reason, MAX_REASON_BYTES));
+        let subscription = subscription.map(str::to_owned);
+        let reason = abridged(&message.secrets().hide(reason), MAX_REASON_BYTES);
         Self { message, subscription, attempts, reason }
     }
 
