@@ -4,6 +4,16 @@ use jiff::{Timestamp, ZonedDateTime};
 
 use crate::{Error, ErrorKind, limits};
 
+/// From the last field to the first: its unit, what it starts over with, and how many that has.
+const CYCLES: [(&str, &str, u32); 6] = [
+    ("days", "week", 7),
+    ("months", "year", 12),
+    ("days", "month", 31),
+    ("hours", "day", 24),
+    ("minutes", "hour", 60),
+    ("seconds", "minute", 60),
+];
+
 /// A cron expression in a time zone.
 ///
 /// It has five fields, or six with seconds first. A fixed local time that daylight saving skips
@@ -19,6 +29,7 @@ use crate::{Error, ErrorKind, limits};
 /// ```
 #[derive(Clone, Debug)]
 pub struct Cron {
+    expression: String,
     pattern: croner::Cron,
     zone: TimeZone,
 }
@@ -47,7 +58,7 @@ impl Cron {
             let reason = "it is not an IANA name such as Europe/London";
             Error::new(ErrorKind::Invalid, format!("use the time zone {zone:?}"), reason)
         })?;
-        let cron = Self { pattern, zone };
+        let cron = Self { expression: expression.to_owned(), pattern, zone };
         match cron.next_after(Timestamp::now()) {
             Some(_) => Ok(cron),
             None => Err(invalid("the date that it names never comes".to_owned())),
@@ -67,6 +78,56 @@ impl Cron {
     /// The last occurrence that is not later than `instant`.
     pub fn latest_until(&self, instant: Timestamp) -> Option<ZonedDateTime> {
         self.pattern.find_previous_occurrence(&self.local(instant)?, true).ok()
+    }
+
+    /// The expression in English, such as "At 09:00, on Tuesday."
+    pub fn in_words(&self) -> String {
+        self.pattern.describe()
+    }
+
+    /// Each way in which the expression may not mean what its writer thinks.
+    pub fn warnings(&self) -> Vec<String> {
+        let fields: Vec<_> = self.expression.split_whitespace().collect();
+        let [.., day, _, weekday] = fields[..] else { return Vec::new() };
+        let mut warnings = Vec::new();
+        let is_number = |part: &str| part.starts_with(|first: char| first.is_ascii_digit());
+        if (day == "?" || weekday.contains(['#', 'L'])) && weekday.split(',').any(is_number) {
+            warnings.push(format!(
+                "in the weekday {weekday:?}, 1 is Monday, where Quartz has Sunday; write names such \
+                 as MON"
+            ));
+        }
+        let is_open = |field: &str| field == "*" || field == "?";
+        if !is_open(day) && !is_open(weekday) && !weekday.starts_with('+') {
+            warnings.push(format!(
+                "it runs on the days {day:?} and also on the weekdays {weekday:?}; for days that are \
+                 both, write \"+{weekday}\""
+            ));
+        }
+        for (field, (unit, cycle, length)) in fields.iter().rev().zip(CYCLES) {
+            for (range, step) in field.split(',').filter_map(|part| part.split_once('/')) {
+                let step: u32 = step.parse().unwrap_or(1).max(1);
+                if step > length || (step > 1 && range == "*" && !length.is_multiple_of(step)) {
+                    warnings.push(format!(
+                        "\"{range}/{step}\" starts over each {cycle}, so it is not every {step} {unit}"
+                    ));
+                }
+            }
+        }
+        warnings
+    }
+
+    /// Logs its warnings.
+    #[doc(hidden)]
+    pub fn warn(&self, schedule: &str) {
+        for warning in self.warnings() {
+            tracing::warn!(
+                schedule,
+                expression = self.expression,
+                runs = self.in_words(),
+                "{warning}"
+            );
+        }
     }
 
     fn local(&self, instant: Timestamp) -> Option<ZonedDateTime> {
@@ -120,6 +181,24 @@ mod tests {
             cron.latest_until(instant).unwrap().timestamp().to_string(),
             "2026-01-01T00:00:00Z"
         );
+    }
+
+    #[test]
+    fn what_reads_otherwise_elsewhere_runs_as_ever_with_a_warning() {
+        let cron = |expression| Cron::new(expression, "UTC").unwrap();
+        assert_eq!(cron("0 0 9 ? * 2").in_words(), "At 09:00, on Tuesday.");
+        assert_eq!(cron("*/90 * * * *").in_words(), "At minute 0 past every hour.");
+        for (expression, warning) in [
+            ("0 0 9 ? * 2", "where Quartz has Sunday"),
+            ("*/90 * * * *", "not every 90 minutes"),
+            ("0 */7 * * *", "not every 7 hours"),
+            ("0 0 13 * FRI", "and also on the weekdays"),
+        ] {
+            assert!(cron(expression).warnings()[0].contains(warning), "{expression}");
+        }
+        for plain in ["0 0 9 ? * MON", "*/15 * * * 1-5", "@daily", "0 9-17/5 13 * +FRI"] {
+            assert_eq!(cron(plain).warnings(), [""; 0], "{plain}");
+        }
     }
 
     #[test]

@@ -120,6 +120,7 @@ impl Schedule {
 
     fn build(&self, publisher: &crate::publisher::Publisher) -> Result<CheckedSchedule, Error> {
         let cron = Cron::new(&self.expression, &self.zone)?;
+        cron.warn(&self.name);
         if let Some(subscription) = &self.deliver_to {
             limits::check_name("subscription", subscription)?;
         }

@@ -58,7 +58,7 @@ pub fn edit(
     expression: &str,
     zone: &str,
 ) -> Result<Operation<bool>, Error> {
-    Cron::new(expression, zone)?;
+    Cron::new(expression, zone)?.warn(name);
     let edit = database.sql(
         "edit a schedule",
         "update @schedules set expression = $2, zone = $3, edited = true, error = null,
