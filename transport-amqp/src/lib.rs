@@ -72,6 +72,10 @@ impl Transport for Amqp {
         diagnosis::diagnose(&self.0, subscriptions).await
     }
 
+    async fn backlog(&self, subscription: &SubscriptionSpec) -> Result<Option<u64>, Error> {
+        topology::backlog(&self.0.config, &self.0.link().await?.connection, subscription).await
+    }
+
     fn destination(&self, subscription: Option<&SubscriptionSpec>) -> Option<String> {
         let config = &self.0.config;
         let Some(spec) = subscription else { return Some(config.events.clone()) };

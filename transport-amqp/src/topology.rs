@@ -69,6 +69,25 @@ pub(crate) async fn length(connection: &Connection, queue: &str) -> Result<Optio
     }
 }
 
+/// How many messages are ready in a subscription's queues, if it has any.
+pub(crate) async fn backlog(
+    config: &Config,
+    connection: &Connection,
+    spec: &SubscriptionSpec,
+) -> Result<Option<u64>, Error> {
+    let part = |part: &str| name(config, &spec.group, Some(part));
+    if spec.source.is_some() || !spec.ordered {
+        let queue = spec.source.clone().unwrap_or_else(|| part("all"));
+        return Ok(length(connection, &queue).await?.map(u64::from));
+    }
+    let mut total = None;
+    for shard in 0..config.shards {
+        let Some(ready) = length(connection, &part(&shard.to_string())).await? else { break };
+        *total.get_or_insert(0) += u64::from(ready);
+    }
+    Ok(total)
+}
+
 /// Whether the queue exists. If the broker will not say, it is as `expected`.
 async fn exists(connection: &Connection, queue: &str, expected: bool) -> Result<bool, Error> {
     match length(connection, queue).await {

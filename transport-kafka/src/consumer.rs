@@ -16,7 +16,7 @@ use crate::client::{Client, Purpose, REQUEST_TIME, blocking, failed};
 use crate::config::bad_setting;
 use crate::offsets::positions;
 use crate::visitor::is_about_the_group;
-use crate::{dead_letters, topic_id, wire};
+use crate::{dead_letters, groups, topic_id, wire};
 
 const POLL_TIME: Duration = Duration::from_millis(50);
 /// How long the consumer simply waits for room before it pauses. A pause discards what was fetched.
@@ -76,6 +76,9 @@ async fn read(
     sink: &Sink,
 ) -> Result<(), Error> {
     let partitions = client.ensure_topic(&topic, purpose).await?;
+    if let Some(model) = spec.starts_at.as_ref().filter(|_| role == Role::Member) {
+        groups::start_at(client, (&topic, partitions), &spec.group, model).await?;
+    }
     let mut config = client.config.consumer(&spec.group, spec.durable);
     let shows_debugging = client.config.add_debugging(&mut config, topic_id::DEBUG_CONTEXT);
     let assignment = Arc::new(Assignment::new(topic, shows_debugging, client.config.tokens()));
@@ -217,7 +220,7 @@ fn watch(consumer: &Consumer, sink: &Sink, role: Role, mut known: usize) -> Resu
         }
         known = known.max(partitions);
         if role == Role::Member
-            && let Ok(lag) = lag(consumer, partitions)
+            && let Ok(lag) = groups::lag(consumer, (&consumer.context().topic, partitions))
         {
             sink.report_lag(lag);
         }
@@ -226,31 +229,11 @@ fn watch(consumer: &Consumer, sink: &Sink, role: Role, mut known: usize) -> Resu
     Ok(())
 }
 
-fn every_partition(
-    consumer: &Consumer,
-    partitions: usize,
-    offset: Offset,
-) -> KafkaResult<TopicPartitionList> {
-    positions(&consumer.context().topic, 0..partitions, offset)
-}
-
-/// Each partition's first or next offset.
-fn bounds(
-    consumer: &Consumer,
-    partitions: usize,
-    which: Offset,
-) -> KafkaResult<TopicPartitionList> {
-    let found =
-        consumer.offsets_for_times(every_partition(consumer, partitions, which)?, REQUEST_TIME)?;
-    found.elements().iter().try_for_each(|element| element.error())?;
-    Ok(found)
-}
-
 /// A topic that has just been created is listed before its partitions have leaders.
 fn ends_once_led(consumer: &Consumer, partitions: usize) -> KafkaResult<TopicPartitionList> {
     let started = Instant::now();
     loop {
-        match bounds(consumer, partitions, Offset::End) {
+        match groups::bounds(consumer, (&consumer.context().topic, partitions), Offset::End) {
             Err(_)
                 if started.elapsed() < REQUEST_TIME && !consumer.context().stopped.load(SeqCst) =>
             {
@@ -259,27 +242,4 @@ fn ends_once_led(consumer: &Consumer, partitions: usize) -> KafkaResult<TopicPar
             ends => return ends,
         }
     }
-}
-
-/// The whole group's lag, not only this member's.
-fn lag(consumer: &Consumer, partitions: usize) -> KafkaResult<u64> {
-    let numbers = |list: TopicPartitionList| {
-        let offsets = list
-            .elements()
-            .into_iter()
-            .map(|element| element.offset().to_raw().unwrap_or(0).max(0));
-        offsets.collect::<Vec<_>>()
-    };
-    let committed = numbers(consumer.committed_offsets(
-        every_partition(consumer, partitions, Offset::Invalid)?,
-        REQUEST_TIME,
-    )?);
-    let starts = numbers(bounds(consumer, partitions, Offset::Beginning)?);
-    let ends = numbers(bounds(consumer, partitions, Offset::End)?);
-    let behind = ends
-        .iter()
-        .zip(starts)
-        .zip(committed)
-        .map(|((end, start), committed)| end - start.max(committed));
-    Ok(behind.map(|count| count.max(0).unsigned_abs()).sum())
 }

@@ -6,6 +6,7 @@ mod config;
 mod consumer;
 mod dead_letters;
 mod diagnosis;
+mod groups;
 mod offsets;
 mod producer;
 mod token;
@@ -82,6 +83,10 @@ impl Transport for Kafka {
 
     async fn diagnose(&self, subscriptions: &[SubscriptionSpec]) -> Result<Diagnosis, Error> {
         diagnosis::diagnose(&self.0, subscriptions).await
+    }
+
+    async fn backlog(&self, subscription: &SubscriptionSpec) -> Result<Option<u64>, Error> {
+        groups::backlog(&self.0, subscription).await
     }
 
     fn destination(&self, subscription: Option<&SubscriptionSpec>) -> Option<String> {

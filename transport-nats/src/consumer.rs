@@ -198,7 +198,17 @@ async fn ensure(
             return Err(unavailable(attempted, error));
         }
         Err(_) if !may_declare => return mistake("it does not exist"),
-        Err(_) => {}
+        Err(_) => {
+            let model = spec.starts_at.as_deref().map(names::without_dots);
+            let model =
+                model.map(|model| name.replacen(&names::without_dots(&spec.group), &model, 1));
+            if let Some(model) = model
+                && let Some(Info { ack_floor, .. }) = find(stream, &model).await?
+            {
+                let start_sequence = ack_floor.stream_sequence + 1;
+                wanted.deliver_policy = DeliverPolicy::ByStartSequence { start_sequence };
+            }
+        }
     }
     create(stream, wanted, attempted).await
 }
@@ -250,11 +260,49 @@ async fn infos(stream: &Stream, consumers: &[String]) -> Result<Vec<Info>, Error
     all.map_err(|cause| unavailable("reach the subscription's consumers", cause))
 }
 
+async fn find(stream: &Stream, name: &str) -> Result<Option<Info>, Error> {
+    match stream.consumer_info(name).await {
+        Ok(info) => Ok(Some(info)),
+        Err(error) if error.kind() == ConsumerInfoErrorKind::NotFound => Ok(None),
+        Err(error) => Err(unavailable(format!("look for the consumer {name:?}"), error)),
+    }
+}
+
+fn unsettled(info: &Info) -> u64 {
+    info.num_pending + info.num_ack_pending as u64
+}
+
+/// Those of a subscription's consumers that exist.
+pub(crate) async fn all_of(stream: &Stream, spec: &SubscriptionSpec) -> Result<Vec<Info>, Error> {
+    if spec.source.is_some() {
+        return Ok(Vec::from_iter(find(stream, &names::consumer(&spec.group, None)).await?));
+    }
+    let mut found = Vec::new();
+    while let Some(info) =
+        find(stream, &names::consumer(&spec.group, Some(found.len() as u32))).await?
+    {
+        found.push(info);
+    }
+    Ok(found)
+}
+
+pub(crate) async fn backlog(
+    client: &Client,
+    spec: &SubscriptionSpec,
+) -> Result<Option<u64>, Error> {
+    let name = spec.source.as_ref().unwrap_or(&client.config.names.stream);
+    let Some(stream) = client.find_stream(&client.jetstream().await?, name).await? else {
+        return Ok(None);
+    };
+    let consumers = all_of(&stream, spec).await?;
+    Ok((!consumers.is_empty()).then(|| consumers.iter().map(unsettled).sum()))
+}
+
 /// Reports the lag, if it has a sink, until a consumer cannot be reached.
 async fn watch(stream: &Stream, consumers: &[String], sink: Option<&Sink>) -> Error {
     loop {
         let lag = match infos(stream, consumers).await {
-            Ok(all) => all.iter().map(|info| info.num_pending + info.num_ack_pending as u64).sum(),
+            Ok(all) => all.iter().map(unsettled).sum(),
             Err(error) => return error,
         };
         sink.inspect(|sink| sink.report_lag(lag));

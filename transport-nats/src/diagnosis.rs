@@ -10,7 +10,7 @@ use ferrybox_core::{Diagnosis, Error, limits};
 use futures_util::{StreamExt, TryStreamExt};
 
 use crate::client::Client;
-use crate::names;
+use crate::consumer;
 
 const MOST_CONSUMERS: usize = 4096;
 
@@ -69,16 +69,7 @@ async fn consumers_of(
 ) -> Vec<Info> {
     let mut found = Vec::new();
     for spec in specs {
-        for shard in 0.. {
-            let shard = spec.source.is_none().then_some(shard);
-            let Ok(info) = stream.consumer_info(names::consumer(&spec.group, shard)).await else {
-                break;
-            };
-            found.push(info);
-            if shard.is_none() {
-                break;
-            }
-        }
+        found.extend(consumer::all_of(stream, spec).await.unwrap_or_default());
     }
     found
 }

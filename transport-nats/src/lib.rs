@@ -70,6 +70,10 @@ impl Transport for Nats {
         diagnosis::diagnose(&self.0, subscriptions).await
     }
 
+    async fn backlog(&self, subscription: &SubscriptionSpec) -> Result<Option<u64>, Error> {
+        consumer::backlog(&self.0, subscription).await
+    }
+
     fn destination(&self, subscription: Option<&SubscriptionSpec>) -> Option<String> {
         let events = || Some(self.0.config.names.stream.clone());
         subscription.and_then(|spec| spec.source.clone()).or_else(events)

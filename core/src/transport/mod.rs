@@ -92,6 +92,12 @@ pub trait Transport: Send + Sync + 'static {
         Ok(Diagnosis::default())
     }
 
+    /// How many messages the broker holds for a subscription, which need not be running. `None` if
+    /// it has no such subscription, or cannot tell.
+    async fn backlog(&self, _subscription: &SubscriptionSpec) -> Result<Option<u64>, Error> {
+        Ok(None)
+    }
+
     /// The queue, topic or stream that a subscription reads, or with `None` that events go to. It
     /// is for traces.
     fn destination(&self, _subscription: Option<&SubscriptionSpec>) -> Option<String> {
@@ -209,6 +215,10 @@ impl<T: Transport + ?Sized> Transport for Arc<T> {
 
     async fn diagnose(&self, subscriptions: &[SubscriptionSpec]) -> Result<Diagnosis, Error> {
         (**self).diagnose(subscriptions).await
+    }
+
+    async fn backlog(&self, subscription: &SubscriptionSpec) -> Result<Option<u64>, Error> {
+        (**self).backlog(subscription).await
     }
 
     fn destination(&self, subscription: Option<&SubscriptionSpec>) -> Option<String> {

@@ -26,6 +26,9 @@ pub struct SubscriptionSpec {
     pub source: Option<String>,
     /// How many deliveries may be unsettled at once.
     pub prefetch: usize,
+    /// On a log, the group at whose position it starts if it is new. That group is not changed.
+    #[doc(hidden)]
+    pub starts_at: Option<String>,
 }
 
 impl SubscriptionSpec {
@@ -41,6 +44,7 @@ impl SubscriptionSpec {
             durable: true,
             source: None,
             prefetch: 2048,
+            starts_at: None,
         }
     }
 
