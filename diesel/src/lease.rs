@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ferrybox_core::internal::{Handles, LoopHandle, RunningSubscription};
+use ferrybox_core::internal::{Call, Handles, LoopHandle, RunningSubscription};
 use ferrybox_core::{Error, ErrorKind};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -22,6 +22,9 @@ use crate::sql::{FromRow, Row};
 /// How many of our own renewals in a row must see another lease expired before it is ended. Each
 /// shows that the database was writable, so its holder could have renewed it.
 const SIGHTINGS: u32 = 3;
+
+/// How many of a subscription's running messages a node names.
+const CALLS_LISTED: usize = 32;
 
 /// What a node does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +60,11 @@ pub struct Load {
     pub lag: Option<u64>,
     /// What its handlers take. Version 1 does not say.
     pub handles: Vec<Handles>,
+    /// The messages that its handlers have had for longest.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub calls: Vec<Call>,
+    /// Its machine and process. Version 1 does not say.
+    pub place: Option<String>,
 }
 
 /// A row of the nodes table.
@@ -130,6 +138,7 @@ pub struct Lease {
     database: Database,
     role: Role,
     service: String,
+    place: String,
     subscriptions: Arc<[RunningSubscription]>,
     length: Duration,
     state: watch::Sender<LeaseState>,
@@ -148,7 +157,9 @@ impl Lease {
     ) -> Self {
         let state = LeaseState { node: Uuid::now_v7(), valid_until: None, nodes: Arc::new([]) };
         let (service, state) = (service.to_owned(), watch::Sender::new(state));
-        Self { database, role, service, subscriptions, length, state, sightings: Mutex::default() }
+        let host = whoami::hostname().unwrap_or_default();
+        let (place, sightings) = (format!("{host}, pid {}", std::process::id()), Mutex::default());
+        Self { database, role, service, place, subscriptions, length, state, sightings }
     }
 
     /// This node's present id.
@@ -214,12 +225,18 @@ impl Lease {
 
     async fn write(&self, session: &mut Session, node: Uuid) -> Result<bool, Error> {
         let load = |one: &RunningSubscription| {
-            let (concurrency, running, lag) =
-                (one.concurrency, one.signals.running(), one.signals.lag());
-            (
-                one.spec.name.clone(),
-                Load { concurrency, running, lag, handles: one.handles.clone() },
-            )
+            // A brief call would have ended long before the next renewal could say so.
+            let mut calls = one.signals.longest_calls(CALLS_LISTED);
+            calls.retain(|call| jiff::Timestamp::now().duration_since(call.since).as_secs() >= 1);
+            let load = Load {
+                concurrency: one.concurrency,
+                running: one.signals.running(),
+                lag: one.signals.lag(),
+                handles: one.handles.clone(),
+                calls,
+                place: Some(self.place.clone()),
+            };
+            (one.spec.name.clone(), load)
         };
         let subscriptions: BTreeMap<_, _> = self.subscriptions.iter().map(load).collect();
         // Only a new id may make a row: a missing one was cleaned up, or lost in a failover.

@@ -5,7 +5,9 @@ use std::time::Duration;
 use ferrybox_core::internal::{Item, QueueId, Record, Recorded, Remaining};
 use ferrybox_core::{DeadLetter, Error, Message};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{Session, Statement, dead, micros, outbox, processed, waiting};
+use ferrybox_diesel::internal::{
+    Session, Statement, dead, failures, micros, outbox, processed, waiting,
+};
 use uuid::Uuid;
 
 use crate::locks::lock_queues_sql;
@@ -68,6 +70,12 @@ impl Recorder {
                 self.defer(transaction, item, *attempts, *wait, reason).await?
             }
         };
+        if let Record::Dead { reason, .. } | Record::Retry { reason, .. } = record
+            && is_first
+        {
+            let (name, failed) = (Some(&*self.subscription), [(item.message.id(), &**reason)]);
+            transaction.execute(failures::append(&self.database, name, failed)).await?;
+        }
         let queues: Vec<_> = items.iter().map(|item| item.queue).collect();
         let remaining = match waiting::settle(&self.database, transaction, &queues).await? {
             0 => Remaining::None,

@@ -35,24 +35,30 @@ const FUNCTIONS: [&str; 7] =
     ["is_held", "lane_of", "outbox_life", "outbox_top", "publish", "start_outbox_life", "wake"];
 
 /// The namespace may have the user's own tables too.
-pub(super) const TABLES: [&str; 20] = [
+pub(super) const TABLES: [&str; 26] = [
+    "acted_on",
     "actions",
     "dead",
     "delayed",
+    "failures",
     "flags",
     "handled_types",
     "holds",
     "lanes",
     "nodes",
+    "originals",
     "outbox",
+    "outcomes",
     "processed",
     "queues",
     "reminders",
     "retention",
     "samples",
     "schedules",
+    "sensitive_fields",
     "sent",
     "subscriptions",
+    "trends",
     "unrouted",
     "version",
     "waiting",

@@ -26,6 +26,51 @@ create table @retention (
 create table @reminders (name text primary key, id uuid not null, due_at bigint not null);
 create index on @reminders (due_at);
 
+-- A message's first failed attempt in slot 0, and its latest in the others. The relay's have an
+-- empty subscription.
+create table @failures (
+    id uuid not null,
+    subscription text not null,
+    slot integer not null,
+    number bigint not null,
+    at bigint not null,
+    error text not null,
+    primary key (id, subscription, slot)
+);
+create index on @failures (at);
+
+-- When each subscription's handlers last succeeded and failed, or 0. The samples may be newer.
+create table @outcomes (subscription text primary key, succeeded_at bigint not null, failed_at bigint not null);
+
+-- The samples again, two minutes in one, for a day.
+create table @trends (id uuid primary key, at bigint not null, sample text not null);
+create index on @trends (at);
+
+-- What handlers know to be sensitive in a type, whoever publishes it.
+create table @sensitive_fields (type text not null, names text not null, primary key (type, names));
+
+-- The messages that each logged action changed.
+create table @acted_on (
+    action uuid not null,
+    number bigint not null,
+    at bigint not null,
+    id uuid not null,
+    primary key (action, number)
+);
+create index on @acted_on (id);
+create index on @acted_on (at);
+
+-- The payload that a dead letter had before an action edited it.
+create table @originals (
+    action uuid primary key,
+    at bigint not null,
+    id uuid not null,
+    subscription text,
+    payload bytea not null
+);
+create index on @originals (id);
+create index on @originals (at);
+
 -- Being unlogged, it is empty after a crash and on a promoted standby.
 create unlogged table @server_life (
     only_row boolean primary key default true,
@@ -97,7 +142,7 @@ $$;
 
 -- Unlike `publish`, it refuses nothing: a change that has a fault is a dead letter.
 create function @store_change(
-    type text, source text, payload bytea, key text, tenant text, fault text
+    type text, source text, payload bytea, key text, tenant text, attributes text, fault text
 ) returns void language plpgsql as $$
 declare
     micros bigint := date_part('epoch', clock_timestamp()) * 1000000;
@@ -111,19 +156,19 @@ begin
         fault := format('it is %s bytes; the limit is 16777216', octet_length(payload));
     end if;
     if fault is null then
-        insert into @outbox (lane, id, time, type, source, key, tenant, correlation_id, causation_id, payload)
-        values (lane, id, micros, type, source, key, nullif(tenant, ''), correlation_id, causation_id, payload);
+        insert into @outbox (lane, id, time, type, source, key, tenant, correlation_id, causation_id, attributes, payload)
+        values (lane, id, micros, type, source, key, nullif(tenant, ''), correlation_id, causation_id, attributes, payload);
         perform @wake(lane);
     else
-        insert into @dead (at, attempts, error, id, time, type, source, key, tenant, correlation_id, causation_id, payload)
+        insert into @dead (at, attempts, error, id, time, type, source, key, tenant, correlation_id, causation_id, attributes, payload)
         values (micros, 0, left('could not publish the change: ' || fault, 500), id, micros, type, source,
-            key, nullif(tenant, ''), correlation_id, causation_id, coalesce(payload, 'null'));
+            key, nullif(tenant, ''), correlation_id, causation_id, attributes, coalesce(payload, 'null'));
     end if;
 end
 $$;
 
 grant execute on function @outbox_life(), @start_outbox_life(), @outbox_top(), @lost_columns(text),
-    @key_part(anyelement), @usable_key(text), @store_change(text, text, bytea, text, text, text) to public;
+    @key_part(anyelement), @usable_key(text), @store_change(text, text, bytea, text, text, text, text) to public;
 
 -- Whoever could use a table can use the new ones that serve it.
 do $$
@@ -135,7 +180,9 @@ begin
             case when grantee = 0 then 'public' else grantee::regrole::text end as role
         from (values
             ('@handled_types', '@subscriptions'), ('@retention', '@nodes'), ('@reminders', '@delayed'),
-            ('@captures', '@schedules')
+            ('@captures', '@schedules'), ('@failures', '@nodes'), ('@outcomes', '@nodes'),
+            ('@sensitive_fields', '@nodes'), ('@trends', '@samples'), ('@acted_on', '@actions'),
+            ('@originals', '@dead')
         ) pair (new_table, old_table)
         join pg_class old on old.oid = old_table::regclass,
         aclexplode(coalesce(relacl, acldefault('r', relowner)))
@@ -147,6 +194,9 @@ $$;
 
 -- Tells a copy from another event with the same id. It is null in the rows of version 1.
 alter table @processed add column fingerprint bigint;
+
+-- It is null in the rows of version 1.
+alter table @actions add column id uuid;
 
 -- These have no primary key, so a publication would otherwise forbid deleting from them.
 alter table @samples replica identity full;

@@ -29,6 +29,54 @@ create index @reminders_by_due_at on @reminders (due_at);
 -- The tables whose changes are published.
 create table @captures (name text primary key, table_name text not null, event_type text not null);
 
+-- A message's first failed attempt in slot 0, and its latest in the others. The relay's have an
+-- empty subscription.
+create table @failures (
+    id blob not null,
+    subscription text not null,
+    slot integer not null,
+    number integer not null,
+    at integer not null,
+    error text not null,
+    primary key (id, subscription, slot)
+);
+create index @failures_by_at on @failures (at);
+
+-- When each subscription's handlers last succeeded and failed, or 0. The samples may be newer.
+create table @outcomes (subscription text primary key, succeeded_at integer not null, failed_at integer not null);
+
+-- The samples again, two minutes in one, for a day.
+create table @trends (id blob primary key, at integer not null, sample text not null);
+create index @trends_by_at on @trends (at);
+
+-- What handlers know to be sensitive in a type, whoever publishes it.
+create table @sensitive_fields (type text not null, names text not null, primary key (type, names));
+
+-- The messages that each logged action changed.
+create table @acted_on (
+    action blob not null,
+    number integer not null,
+    at integer not null,
+    id blob not null,
+    primary key (action, number)
+);
+create index @acted_on_by_id on @acted_on (id);
+create index @acted_on_by_at on @acted_on (at);
+
+-- The payload that a dead letter had before an action edited it.
+create table @originals (
+    action blob primary key,
+    at integer not null,
+    id blob not null,
+    subscription text,
+    payload blob not null
+);
+create index @originals_by_id on @originals (id);
+create index @originals_by_at on @originals (at);
+
+-- It is null in the rows of version 1.
+alter table @actions add column id blob;
+
 -- Tells a copy from another event with the same id. It is null in the rows of version 1.
 alter table @processed add column fingerprint integer;
 

@@ -17,6 +17,7 @@ use tokio::time::Instant;
 use crate::Database;
 
 const HOUR: Duration = Duration::from_secs(3600);
+const ACTIONS_KEPT: Duration = Duration::from_hours(90 * 24);
 /// A look from the start that takes longer than this has stepped over many deleted rows.
 const QUICK_LOOK: Duration = Duration::from_millis(50);
 
@@ -39,8 +40,12 @@ const SPENT_REMINDERS: Expiring = Expiring {
     ..Expiring::new("reminders", "true", "due_at")
 };
 /// What any node cleans up after all of them.
-const HOUSEKEEPING: [(Expiring, Duration); 3] = [
-    (Expiring::new("actions", "true", "at"), Duration::from_secs(90 * 86_400)),
+const HOUSEKEEPING: [(Expiring, Duration); 7] = [
+    (Expiring::new("actions", "true", "at"), ACTIONS_KEPT),
+    (Expiring::new("acted_on", "true", "at"), ACTIONS_KEPT),
+    (Expiring::new("originals", "true", "at"), ACTIONS_KEPT),
+    (Expiring::new("failures", "true", "at"), Duration::from_hours(7 * 24)),
+    (Expiring::new("trends", "true", "at"), Duration::from_hours(25)),
     (Expiring::new("samples", "true", "at"), HOUR),
     (Expiring::new("nodes", "gone", "expires_at"), HOUR),
 ];

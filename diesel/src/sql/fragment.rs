@@ -38,9 +38,11 @@ impl<'s> Execution<'s> {
                     after
                 }
                 "$" => {
-                    let digits = after.bytes().take_while(u8::is_ascii_digit).count();
-                    DB::bind(out, self.value(&after[..digits])?, None)?;
-                    &after[digits..]
+                    let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+                    let (name, after) =
+                        after.split_at(after.bytes().take_while(is_in_name).count());
+                    DB::bind(out, self.value(name)?, None)?;
+                    after
                 }
                 _ => {
                     let (name, after) = after.split_once('}').ok_or_else(|| unknown(after))?;
@@ -53,9 +55,13 @@ impl<'s> Execution<'s> {
         Ok(())
     }
 
-    fn value(&self, number: &str) -> QueryResult<&'s Value> {
-        let index = number.parse::<usize>().ok().and_then(|number| number.checked_sub(1));
-        index.and_then(|index| self.statement.values.get(index)).ok_or_else(|| unknown(number))
+    fn value(&self, name: &str) -> QueryResult<&'s Value> {
+        let Statement { values, named, .. } = self.statement;
+        let found = match name.parse::<usize>() {
+            Ok(number) => number.checked_sub(1).and_then(|index| values.get(index)),
+            Err(_) => named.iter().find(|(known, _)| *known == name).map(|(_, value)| value),
+        };
+        found.ok_or_else(|| unknown(name))
     }
 
     fn expand<'b, DB: Binder>(
@@ -79,7 +85,7 @@ impl<'s> Execution<'s> {
             "lock_class" => out.push_sql(&vocabulary.lock_class.to_string()),
             "channel" => out.push_sql(&vocabulary.namespace),
             _ => match name.strip_prefix("in $") {
-                Some(number) => DB::push_membership(out, self.value(number)?)?,
+                Some(list) => DB::push_membership(out, self.value(list)?)?,
                 None => out.push_sql(vocabulary.fragment(name).ok_or_else(|| unknown(name))?),
             },
         }

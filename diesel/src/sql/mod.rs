@@ -3,7 +3,7 @@
 //! | In a template | Becomes |
 //! |---|---|
 //! | `@outbox` | the table or function, in its schema or with its prefix |
-//! | `$1` | a bound value |
+//! | `$1`, `$name` | a bound value |
 //! | `{in $1}` | a test for membership in a bound list |
 //! | `{rows}` | the bound rows, as a table `r` with their position in `n` |
 //! | `{now}`, `{lease_now}` | the database's clock, in microseconds |
@@ -31,6 +31,7 @@ pub struct Statement {
     pub(crate) attempted: &'static str,
     template: Cow<'static, str>,
     values: Vec<Value>,
+    named: Vec<(&'static str, Value)>,
     rows: Rows,
     pub(crate) replans: bool,
 }
@@ -46,6 +47,7 @@ impl Statement {
             attempted,
             template,
             values: Vec::new(),
+            named: Vec::new(),
             rows: Rows::default(),
             replans: false,
         }
@@ -54,6 +56,12 @@ impl Statement {
     /// Binds the next of `$1`, `$2` and so on.
     pub fn bind(mut self, value: impl Into<Value>) -> Self {
         self.values.push(value.into());
+        self
+    }
+
+    /// Binds `$name`, which the template need not use.
+    pub fn with(mut self, name: &'static str, value: impl Into<Value>) -> Self {
+        self.named.push((name, value.into()));
         self
     }
 

@@ -74,6 +74,11 @@ pub async fn register(database: &Database, wiring: &Wiring) -> Result<(), Error>
             handled_types::inherit(database, running).await?;
             handled_types::renew(database, running).await?;
         }
+        for (event_type, names) in &running.sensitive_types {
+            let insert = "insert into @sensitive_fields (type, names) values ($1, $2) on conflict do nothing";
+            let insert = database.sql("register a type's sensitive fields", insert);
+            database.query::<()>(insert.bind(*event_type).bind(&**names)).await?;
+        }
         let spec = &running.spec;
         let patterns: Vec<_> = spec.patterns.iter().map(|pattern| pattern.as_str()).collect();
         let write = database.sql(

@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use ferrybox_core::internal::printable;
+use ferrybox_core::internal::abridged;
 use ferrybox_core::limits::MAX_REASON_BYTES;
 use ferrybox_core::{DeadLetter, Error};
-use ferrybox_diesel::internal::{Rows, Session, micros, wait_of};
+use ferrybox_diesel::internal::{self, Rows, Session, micros, wait_of};
 use uuid::Uuid;
 
 use super::Relay;
@@ -22,6 +22,12 @@ pub(super) struct Failure {
     pub(super) reason: String,
     /// Whether it spends an attempt.
     pub(super) refused: bool,
+}
+
+impl Failure {
+    fn error(&self) -> String {
+        abridged(&self.row.message.secrets().hide(&self.reason), MAX_REASON_BYTES)
+    }
 }
 
 /// The state of a relay's holds after some upkeep.
@@ -110,7 +116,6 @@ async fn store<'f>(
         };
         match wait {
             Some(wait) => {
-                let error = printable(&failure.reason, MAX_REASON_BYTES);
                 let Row { seq, lane, message, .. } = &failure.row;
                 rows.push([
                     (*seq).into(),
@@ -118,7 +123,7 @@ async fn store<'f>(
                     message.key().into(),
                     attempts.into(),
                     micros(wait).into(),
-                    error.into(),
+                    failure.error().into(),
                 ]);
                 retries.push((failure, attempts, wait));
             }
@@ -134,5 +139,9 @@ async fn store<'f>(
         on conflict (seq) do update
         set active = true, attempts = excluded.attempts, error = excluded.error, due_at = excluded.due_at";
     transaction.execute(sql(upsert).bind(lanes.to_vec()).rows(rows)).await?;
+    let refused = failures.iter().filter(|failure| failure.refused);
+    let errors: Vec<_> = refused.map(|one| (one.row.message.id(), one.error())).collect();
+    let errors = errors.iter().map(|(id, error)| (*id, error.as_str()));
+    transaction.execute(internal::failures::append(&relay.database, None, errors)).await?;
     Ok((retries, spent))
 }
