@@ -1,4 +1,4 @@
-//! Measures the backlog for the metrics, and keeps an hour of samples for the dashboard's charts.
+//! Reports the backlog to the metrics, and keeps samples for the dashboard's charts.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -6,77 +6,23 @@ use std::time::{Duration, Instant};
 use ferrybox_core::internal::{Activity, Backlog, LoopHandle, Stage, Wiring};
 use ferrybox_core::{Error, ErrorKind};
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use crate::Database;
-use crate::clock::wait_of;
-use crate::sql::{FromRow, Row};
+use crate::backlog::{Backlogs, Size};
+use crate::clock::micros;
+use crate::sql::{Rows, Statement};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const BUSY_MEASURING: Duration = Duration::from_secs(2);
 const IDLE_MEASURING: Duration = Duration::from_secs(10);
 const LONGEST_REST: Duration = Duration::from_secs(30);
+/// How late the next figure may be before the last one is no longer shown.
+const GRACE: Duration = Duration::from_secs(3);
+const LAST_TREND_TIME: Duration = Duration::from_secs(5);
+const TREND: Duration = Duration::from_secs(120);
 
-/// How much one table holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Size {
-    /// Its messages.
-    pub count: u64,
-    /// Whether the count is an upper bound, taken from sequence numbers. It is beyond 20,000.
-    pub estimated: bool,
-    /// The age of the oldest, in seconds.
-    pub oldest_seconds: f64,
-}
-
-impl Size {
-    const COUNTED: u64 = 20_000;
-
-    fn select(table: &str, time: &str) -> String {
-        format!(
-            "(select count(*) from (select 1 from @{table} order by seq limit {}) counted),
-             coalesce((select max(seq) from @{table}) - (select min(seq) from @{table}) + 1, 0),
-             coalesce({{now}} - (select {time} from @{table} order by seq limit 1), 0)",
-            Self::COUNTED + 1
-        )
-    }
-}
-
-impl FromRow for Size {
-    fn read(row: &mut Row) -> Option<Self> {
-        let (counted, span, age): (u64, u64, i64) = row.take()?;
-        let estimated = counted > Self::COUNTED;
-        let count = if estimated { span } else { counted };
-        Some(Self { count, estimated, oldest_seconds: wait_of(age).as_secs_f64() })
-    }
-}
-
-/// The messages in each state that calls for attention.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Backlogs {
-    /// In the outbox.
-    pub pending: Size,
-    /// In the inbox, for a later attempt.
-    pub waiting: Size,
-    /// Matched by no subscription.
-    pub unrouted: Size,
-    /// Out of attempts.
-    pub dead: Size,
-}
-
-impl Backlogs {
-    #[doc(hidden)]
-    pub async fn measure(database: &Database) -> Result<Self, Error> {
-        let tables = [("outbox", "at"), ("waiting", "since"), ("unrouted", "at"), ("dead", "at")];
-        let select =
-            format!("select {}", tables.map(|(table, time)| Size::select(table, time)).join(", "));
-        let measured = database.query(database.sql("measure the backlog", select)).await?.pop();
-        let (pending, waiting, unrouted, dead) = measured.unwrap_or_default();
-        Ok(Self { pending, waiting, unrouted, dead })
-    }
-}
-
-/// What one node saw over about a second.
+/// What one node saw: over about a second, or in a trend over two minutes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Sample {
@@ -88,76 +34,176 @@ pub struct Sample {
     pub backlog: u64,
     /// The age of the oldest of them.
     pub oldest_seconds: f64,
+    /// Whether it could not measure those two.
+    pub is_unmeasured: bool,
+    /// Whether it reads a broker, so that an empty `lag` means that there is none.
+    pub knows_lag: bool,
+    /// Whether it had nothing to report, and so writes its next sample later.
+    pub is_idle: bool,
 }
 
-/// Runs the sampling loop. An idle node writes nothing.
+impl Sample {
+    /// For how long it stands if no other follows.
+    pub fn lasts(&self) -> Duration {
+        GRACE + if self.is_idle { IDLE_MEASURING } else { INTERVAL }
+    }
+
+    /// Raises its backlog and lag to those of `other`.
+    pub fn merge_levels(&mut self, other: &Self) {
+        self.backlog = self.backlog.max(other.backlog);
+        self.oldest_seconds = self.oldest_seconds.max(other.oldest_seconds);
+        self.is_unmeasured &= other.is_unmeasured;
+        self.knows_lag |= other.knows_lag || !other.lag.is_empty();
+        for (subscription, lag) in &other.lag {
+            let most = self.lag.entry(subscription.clone()).or_default();
+            *most = (*most).max(*lag);
+        }
+    }
+
+    /// A sample that knows nothing.
+    pub fn unmeasured() -> Self {
+        Self { is_unmeasured: true, ..Self::default() }
+    }
+
+    fn json(&self) -> String {
+        serde_json::to_string(self).unwrap_or_default()
+    }
+}
+
+/// Runs the sampling loop. An idle node writes only enough to show that it is there.
 pub fn spawn_sampler(wiring: &Wiring, name: String, database: &Database) {
     let (database, wired) = (database.clone(), wiring.clone());
     wiring.supervisor.spawn(name, Stage::Consumers, move |handle| {
-        sample(database.clone(), wired.clone(), handle)
+        let mut sampler = Sampler::new(database.clone(), wired.clone());
+        async move {
+            let ended = sampler.run(handle).await;
+            sampler.report(None, Duration::ZERO);
+            ended
+        }
     });
 }
 
-async fn sample(database: Database, wiring: Wiring, handle: LoopHandle) -> Result<(), Error> {
-    let metrics = wiring.observer.metrics();
-    let (mut backlogs, mut measured, mut interval) =
-        (Backlogs::default(), None::<Instant>, IDLE_MEASURING);
-    let mut rest = Duration::ZERO;
-    database.check_schema().await?;
-    while !handle.is_stopping() {
-        if measured.is_none_or(|measured| measured.elapsed() >= interval.max(rest)) {
-            let started = Instant::now();
-            backlogs = match Backlogs::measure(&database).await {
-                // A statement time-out leaves the figures stale, and the service at work.
-                Err(error) if error.kind() == ErrorKind::Contention => backlogs,
-                found => found?,
-            };
-            measured = Some(Instant::now());
-            // It steps over every deleted row that has not been vacuumed yet, which can take long.
-            rest = (100 * started.elapsed()).min(LONGEST_REST);
-            let Backlogs { pending, waiting, unrouted, dead } = backlogs;
-            for (state, size) in
-                [("pending", pending), ("waiting", waiting), ("unrouted", unrouted), ("dead", dead)]
-            {
-                let oldest = Duration::try_from_secs_f64(size.oldest_seconds).unwrap_or_default();
-                metrics.backlog(Backlog {
-                    state,
-                    namespace: database.namespace(),
-                    count: size.count,
-                    oldest,
-                });
-            }
-        }
-        let lag = wiring
-            .subscriptions
-            .iter()
-            .filter_map(|one| Some((one.spec.name.clone(), one.signals.lag()?)));
-        let sample = Sample {
-            activity: metrics.take_activity(),
-            lag: lag.filter(|(_, lag)| *lag > 0).collect(),
-            backlog: backlogs.pending.count + backlogs.waiting.count,
-            oldest_seconds: backlogs.pending.oldest_seconds.max(backlogs.waiting.oldest_seconds),
-        };
-        interval = if sample == Sample::default() { IDLE_MEASURING } else { BUSY_MEASURING };
-        if interval == BUSY_MEASURING {
-            let insert = database.sql(
-                "store a sample",
-                "insert into @samples (at, sample) values ({lease_now}, $1)",
-            );
-            match database
-                .query_prepared::<()>(
-                    insert.bind(serde_json::to_string(&sample).unwrap_or_default()),
-                )
-                .await
-            {
-                Err(error) if error.kind() != ErrorKind::Contention => {
-                    return Err(error);
-                }
-                _ => {}
-            }
-        }
-        handle.up();
-        handle.sleep(INTERVAL).await;
+struct Sampler {
+    database: Database,
+    wiring: Wiring,
+    /// The samples since the last trend was stored.
+    trend: Sample,
+    /// When each subscription last succeeded, and last failed, since then.
+    outcomes: BTreeMap<String, [Option<Instant>; 2]>,
+}
+
+impl Sampler {
+    fn new(database: Database, wiring: Wiring) -> Self {
+        Self { database, wiring, trend: Sample::unmeasured(), outcomes: BTreeMap::new() }
     }
-    Ok(())
+
+    async fn run(&mut self, handle: LoopHandle) -> Result<(), Error> {
+        self.database.check_schema().await?;
+        let (mut backlogs, mut is_idle, mut rest) = (None, false, Duration::ZERO);
+        let (mut measured, mut trend_began) = (None::<Instant>, Instant::now());
+        while !handle.is_stopping() {
+            let interval = if is_idle { IDLE_MEASURING } else { BUSY_MEASURING };
+            let measures = measured.is_none_or(|at| at.elapsed() >= interval.max(rest));
+            if measures {
+                let started = Instant::now();
+                backlogs = unless_busy(Backlogs::measure(&self.database).await)?;
+                measured = Some(Instant::now());
+                // It steps over every deleted row that has not been vacuumed yet, which can take long.
+                rest = (100 * started.elapsed()).min(LONGEST_REST);
+                self.report(backlogs, IDLE_MEASURING.max(rest) + 2 * GRACE);
+            }
+            let (sample, was_idle) = (self.take_sample(backlogs), is_idle);
+            is_idle = sample.is_idle;
+            if measures || !is_idle || !was_idle {
+                let insert = "insert into @samples (at, sample) values ({lease_now}, $1)";
+                let insert = self.database.sql("store a sample", insert).bind(sample.json());
+                unless_busy(self.database.query_prepared::<()>(insert).await)?;
+            }
+            if trend_began.elapsed() >= TREND {
+                unless_busy(self.store_trend().await)?;
+                trend_began = Instant::now();
+            }
+            handle.up();
+            handle.sleep(INTERVAL).await;
+        }
+        // A stop must not wait long for a database that is away.
+        self.take_sample(backlogs);
+        let _ = tokio::time::timeout(LAST_TREND_TIME, self.store_trend()).await;
+        Ok(())
+    }
+
+    fn report(&self, backlogs: Option<Backlogs>, lasts: Duration) {
+        let backlog = |(state, size): (_, Size)| {
+            let oldest = Duration::try_from_secs_f64(size.oldest_seconds).unwrap_or_default();
+            Backlog { state, count: size.count, oldest }
+        };
+        let states =
+            backlogs.into_iter().flat_map(|Backlogs { pending, waiting, unrouted, dead }| {
+                [("pending", pending), ("waiting", waiting), ("unrouted", unrouted), ("dead", dead)]
+            });
+        let all: Vec<_> = states.map(backlog).collect();
+        self.wiring.observer.metrics().backlogs(self.database.namespace(), &all, lasts);
+    }
+
+    fn take_sample(&mut self, backlogs: Option<Backlogs>) -> Sample {
+        let running = self.wiring.subscriptions.iter();
+        let mut lag: BTreeMap<_, _> =
+            running.filter_map(|one| Some((one.spec.name.clone(), one.signals.lag()?))).collect();
+        let knows_lag = !lag.is_empty();
+        lag.retain(|_, lag| *lag > 0);
+        let Backlogs { pending, waiting, .. } = backlogs.unwrap_or_default();
+        let sample = Sample {
+            activity: self.wiring.observer.metrics().take_activity(),
+            lag,
+            backlog: pending.count + waiting.count,
+            oldest_seconds: pending.oldest_seconds.max(waiting.oldest_seconds),
+            is_unmeasured: backlogs.is_none(),
+            ..Sample::default()
+        };
+        let sample = Sample { is_idle: sample == Sample::default(), knows_lag, ..sample };
+        self.trend.merge_levels(&sample);
+        self.trend.activity.merge(&sample.activity);
+        for (name, calls) in &sample.activity.subscriptions {
+            let (last, now) = (self.outcomes.entry(name.clone()).or_default(), Instant::now());
+            for (last, age) in last.iter_mut().zip(calls.ages()) {
+                *last = age.and_then(|age| now.checked_sub(age)).or(*last);
+            }
+        }
+        sample
+    }
+
+    async fn store_trend(&mut self) -> Result<(), Error> {
+        let insert = "insert into @trends (id, at, sample) values ($1, {lease_now}, $2)";
+        let insert = self.database.sql("store a sample", insert).bind(Uuid::now_v7());
+        let mut transaction = self.database.transaction().await?;
+        transaction.execute(insert.bind(self.trend.json())).await?;
+        transaction.execute(self.outcomes_statement()).await?;
+        transaction.commit().await?;
+        (self.trend, self.outcomes) = (Sample::unmeasured(), BTreeMap::new());
+        Ok(())
+    }
+
+    fn outcomes_statement(&self) -> Statement {
+        let (mut rows, now) =
+            (Rows::new("subscription, succeeded_ago, failed_ago"), Instant::now());
+        for (name, times) in &self.outcomes {
+            let [succeeded, failed] = times.map(|time| time.map(|time| micros(now - time)));
+            rows.push([name.as_str().into(), succeeded.into(), failed.into()]);
+        }
+        let upsert = "insert into @outcomes as known (subscription, succeeded_at, failed_at)
+            select subscription, coalesce({lease_now} - succeeded_ago, 0), coalesce({lease_now} - failed_ago, 0)
+            from {rows} where true order by n
+            on conflict (subscription) do update
+            set succeeded_at = {greatest}(known.succeeded_at, excluded.succeeded_at),
+                failed_at = {greatest}(known.failed_at, excluded.failed_at)";
+        self.database.sql("store the subscriptions' outcomes", upsert).rows(rows)
+    }
+}
+
+/// A statement time-out leaves a gap in the figures, and the service at work.
+fn unless_busy<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::Contention => Ok(None),
+        result => result.map(Some),
+    }
 }

@@ -19,9 +19,46 @@ pub struct Activity {
     pub handlers: Latencies,
     /// The duration of calls for delayed and recurring messages.
     pub jobs: Latencies,
+    /// The calls of each subscription that had any.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub subscriptions: BTreeMap<String, Calls>,
+}
+
+/// How one subscription's handler calls ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Calls {
+    /// Messages in calls that succeeded.
+    pub handled: u64,
+    /// Calls that failed.
+    pub failed: u64,
+    /// Whether the latest failed.
+    pub last_failed: bool,
+}
+
+impl Calls {
+    /// If any succeeded, and if any failed: how long before their end to date the last such call, so
+    /// that the two times are in the right order.
+    pub fn ages(&self) -> [Option<Duration>; 2] {
+        let age = |count: u64, is_last: bool| {
+            (count > 0).then(|| Duration::from_millis(u64::from(!is_last)))
+        };
+        [age(self.handled, !self.last_failed), age(self.failed, self.last_failed)]
+    }
 }
 
 impl Activity {
+    pub(super) fn count_call(&mut self, subscription: &str, messages: u64, has_failed: bool) {
+        let (handled, failed) = if has_failed { (0, 1) } else { (messages, 0) };
+        (self.handled, self.failed) = (self.handled + handled, self.failed + failed);
+        let calls = match self.subscriptions.get_mut(subscription) {
+            Some(calls) => calls,
+            None => self.subscriptions.entry(subscription.to_owned()).or_default(),
+        };
+        (calls.handled, calls.failed) = (calls.handled + handled, calls.failed + failed);
+        calls.last_failed = has_failed;
+    }
+
     /// Adds `other` to it.
     pub fn merge(&mut self, other: &Self) {
         self.sent += other.sent;
@@ -29,6 +66,11 @@ impl Activity {
         self.failed += other.failed;
         self.handlers.merge(&other.handlers);
         self.jobs.merge(&other.jobs);
+        for (name, others) in &other.subscriptions {
+            let calls = self.subscriptions.entry(name.clone()).or_default();
+            calls.handled += others.handled;
+            calls.failed += others.failed;
+        }
     }
 }
 

@@ -1,11 +1,13 @@
 //! The OpenTelemetry instruments. Every label comes from the program's own names, never from a
 //! message, so none is unbounded.
 
-use std::sync::Weak;
-use std::time::Duration;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use opentelemetry::KeyValue;
-use opentelemetry::metrics::{Counter, Gauge, Histogram, Meter};
+use opentelemetry::metrics::{Counter, Histogram, Meter};
+use parking_lot::Mutex;
 
 use super::Backlog;
 use crate::service::RunningSubscription;
@@ -25,8 +27,21 @@ pub(super) struct Instruments {
     dead_letters: Counter<u64>,
     lateness: Histogram<f64>,
     missed: Counter<u64>,
-    backlog: Gauge<u64>,
-    oldest_age: Gauge<f64>,
+    backlogs: Arc<Measured>,
+}
+
+/// For each namespace, its backlogs and until when they hold.
+type Measured = Mutex<HashMap<String, (Vec<Backlog>, Instant)>>;
+
+fn observe_backlogs(measured: &Weak<Measured>, observe: impl Fn(&Backlog, &[KeyValue])) {
+    let Some(measured) = measured.upgrade() else { return };
+    let measured = measured.lock();
+    for (namespace, (backlogs, _)) in measured.iter().filter(|(_, one)| Instant::now() < one.1) {
+        for backlog in backlogs {
+            let namespace = KeyValue::new("namespace", namespace.clone());
+            observe(backlog, &[KeyValue::new("state", backlog.state), namespace]);
+        }
+    }
 }
 
 fn group(subscription: &str) -> KeyValue {
@@ -43,6 +58,25 @@ impl Instruments {
             let histogram = meter.f64_histogram(name).with_unit("s").with_description(about);
             histogram.with_boundaries(SECONDS.into()).build()
         };
+        let backlogs = Arc::<Measured>::default();
+        let (counts, ages) = (Arc::downgrade(&backlogs), Arc::downgrade(&backlogs));
+        meter
+            .u64_observable_gauge("ferrybox.backlog")
+            .with_description("Stored messages")
+            .with_callback(move |gauge| {
+                observe_backlogs(&counts, |one, labels| gauge.observe(one.count, labels));
+            })
+            .build();
+        meter
+            .f64_observable_gauge("ferrybox.backlog.oldest_age")
+            .with_unit("s")
+            .with_description("Age of the oldest stored message")
+            .with_callback(move |gauge| {
+                observe_backlogs(&ages, |one, labels| {
+                    gauge.observe(one.oldest.as_secs_f64(), labels)
+                });
+            })
+            .build();
         Self {
             system,
             sent: counter("messaging.client.sent.messages", "Attempts to send"),
@@ -54,15 +88,7 @@ impl Instruments {
             dead_letters: counter("ferrybox.dead_letters", "Messages that became dead letters"),
             lateness: histogram("ferrybox.lateness", "Time from due to published"),
             missed: counter("ferrybox.missed_occurrences", "Occurrences that were not run"),
-            backlog: meter
-                .u64_gauge("ferrybox.backlog")
-                .with_description("Stored messages")
-                .build(),
-            oldest_age: meter
-                .f64_gauge("ferrybox.backlog.oldest_age")
-                .with_unit("s")
-                .with_description("Age of the oldest stored message")
-                .build(),
+            backlogs,
             meter,
         }
     }
@@ -114,11 +140,9 @@ impl Instruments {
         self.missed.add(count, &[]);
     }
 
-    pub(super) fn backlog(&self, Backlog { state, namespace, count, oldest }: Backlog<'_>) {
-        let labels =
-            [KeyValue::new("state", state), KeyValue::new("namespace", namespace.to_owned())];
-        self.backlog.record(count, &labels);
-        self.oldest_age.record(oldest.as_secs_f64(), &labels);
+    pub(super) fn backlogs(&self, namespace: &str, backlogs: &[Backlog], lasts: Duration) {
+        let measured = (backlogs.to_vec(), Instant::now() + lasts);
+        self.backlogs.lock().insert(namespace.to_owned(), measured);
     }
 
     pub(super) fn observe_lag(&self, subscriptions: Weak<[RunningSubscription]>) {

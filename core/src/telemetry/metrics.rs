@@ -16,11 +16,9 @@ use crate::transport::SendOutcome;
 
 /// How much is stored in one state.
 #[derive(Clone, Copy, Debug)]
-pub struct Backlog<'a> {
+pub struct Backlog {
     /// `pending`, `waiting`, `unrouted` or `dead`.
     pub state: &'static str,
-    /// The schema or prefix of its tables.
-    pub namespace: &'a str,
     /// How many messages.
     pub count: u64,
     /// The age of the oldest.
@@ -78,9 +76,10 @@ impl Metrics {
         instrument!(self.missed(count));
     }
 
-    /// A backlog was measured.
-    pub fn backlog(&self, backlog: Backlog<'_>) {
-        instrument!(self.backlog(backlog));
+    /// The backlogs in one namespace are reported as these for the next `lasts`. An old figure is
+    /// worse than none.
+    pub fn backlogs(&self, namespace: &str, backlogs: &[Backlog], lasts: Duration) {
+        instrument!(self.backlogs(namespace, backlogs, lasts));
     }
 
     pub(crate) fn processed(
@@ -92,10 +91,7 @@ impl Metrics {
     ) {
         let scheduled = messages.iter().any(|m| m.attribute(crate::attribute::DUE).is_some());
         let mut activity = self.0.activity.lock();
-        match error_type {
-            None => activity.handled += messages.len() as u64,
-            Some(_) => activity.failed += 1,
-        }
+        activity.count_call(subscription, messages.len() as u64, error_type.is_some());
         if scheduled { &mut activity.jobs } else { &mut activity.handlers }.record(duration);
         drop(activity);
         instrument!(self.processed(subscription, messages.len() as u64, duration, error_type));

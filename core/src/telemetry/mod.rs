@@ -8,7 +8,7 @@ mod metrics;
 mod propagation;
 mod spans;
 
-pub use activity::{Activity, Latencies};
+pub use activity::{Activity, Calls, Latencies};
 pub use metrics::{Backlog, Metrics};
 pub use spans::{end_send, send_span};
 pub(crate) use spans::{process_span, record_creation, record_error};

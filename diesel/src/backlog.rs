@@ -1,0 +1,68 @@
+//! Measures how much is stored in each state.
+
+use ferrybox_core::Error;
+use serde::{Deserialize, Serialize};
+
+use crate::Database;
+use crate::clock::wait_of;
+use crate::sql::{FromRow, Row};
+
+/// How much one table holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Size {
+    /// Its messages.
+    pub count: u64,
+    /// Whether the count is an upper bound, taken from sequence numbers. It is beyond 20,000.
+    pub estimated: bool,
+    /// The age of the oldest, in seconds.
+    pub oldest_seconds: f64,
+}
+
+impl Size {
+    const COUNTED: u64 = 20_000;
+
+    fn select(table: &str, time: &str) -> String {
+        format!(
+            "(select count(*) from (select 1 from @{table} order by seq limit {}) counted),
+             coalesce((select max(seq) from @{table}) - (select min(seq) from @{table}) + 1, 0),
+             coalesce({{now}} - (select {time} from @{table} order by seq limit 1), 0)",
+            Self::COUNTED + 1
+        )
+    }
+}
+
+impl FromRow for Size {
+    fn read(row: &mut Row) -> Option<Self> {
+        let (counted, span, age): (u64, u64, i64) = row.take()?;
+        let estimated = counted > Self::COUNTED;
+        let count = if estimated { span } else { counted };
+        Some(Self { count, estimated, oldest_seconds: wait_of(age).as_secs_f64() })
+    }
+}
+
+/// The messages in each state that calls for attention.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Backlogs {
+    /// In the outbox.
+    pub pending: Size,
+    /// In the inbox, for a later attempt.
+    pub waiting: Size,
+    /// Matched by no subscription.
+    pub unrouted: Size,
+    /// Out of attempts.
+    pub dead: Size,
+}
+
+impl Backlogs {
+    #[doc(hidden)]
+    pub async fn measure(database: &Database) -> Result<Self, Error> {
+        let tables = [("outbox", "at"), ("waiting", "since"), ("unrouted", "at"), ("dead", "at")];
+        let select =
+            format!("select {}", tables.map(|(table, time)| Size::select(table, time)).join(", "));
+        let measured = database.query(database.sql("measure the backlog", select)).await?.pop();
+        let (pending, waiting, unrouted, dead) = measured.unwrap_or_default();
+        Ok(Self { pending, waiting, unrouted, dead })
+    }
+}
