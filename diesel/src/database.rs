@@ -13,7 +13,7 @@ use crate::driver::{Connect, RawConnection};
 use crate::session::Session;
 use crate::shares::Shares;
 use crate::sql::{FromRow, Statement};
-use crate::{Dialect, Pool};
+use crate::{Dialect, Pool, mistyped};
 
 /// Our own transactions never scan a table, whatever its statistics say, and a frozen node loses
 /// their locks.
@@ -37,6 +37,7 @@ struct Inner {
     connection_type: TypeName,
     connect: Connect,
     file: Option<std::path::PathBuf>,
+    address: Option<String>,
     handlers: Arc<dyn Source>,
     has_users_pool: bool,
     shares: Arc<Shares>,
@@ -85,6 +86,9 @@ impl DatabaseBuilder {
         #[allow(unused_variables)]
         let needs =
             |feature: &str| refused(format!("it needs the `{feature}` feature of ferrybox"));
+        if let Some(reason) = mistyped::cause(url) {
+            return refused(reason.to_owned());
+        }
         match url.split_once("://") {
             #[cfg(feature = "postgres")]
             _ if crate::driver::libpq::is_pairs(url) => {
@@ -122,7 +126,7 @@ impl DatabaseBuilder {
     }
 
     fn build(self, driver: Driver) -> Result<Database, Error> {
-        let Driver { dialect, connection_type, connect, handlers, file } = driver;
+        let Driver { dialect, connection_type, connect, handlers, file, address } = driver;
         let one_writer = dialect == Dialect::Sqlite;
         let has_users_pool = handlers.is_some();
         let (shared, handlers): (_, Arc<dyn Source>) = match handlers {
@@ -139,6 +143,7 @@ impl DatabaseBuilder {
             vocabulary: Arc::new(Vocabulary::new(dialect, &self.namespace)?),
             connection_type,
             file,
+            address,
             handlers,
             background: OwnPool::new(&connect, self.background_connections)?,
             leases: OwnPool::new(&connect, 1)?,
@@ -287,6 +292,11 @@ impl Database {
     /// The file of a SQLite database that was given by its path.
     pub fn file(&self) -> Option<&std::path::Path> {
         self.0.file.as_deref()
+    }
+
+    /// The servers that its URL names.
+    pub fn address(&self) -> Option<&str> {
+        self.0.address.as_deref()
     }
 
     pub fn connection_type(&self) -> TypeName {

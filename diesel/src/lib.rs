@@ -5,7 +5,9 @@
 // With no database feature there is nothing to connect to, and most of the crate is unreachable.
 #![cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(unused))]
 
+mod backlog;
 mod blame;
+mod cause;
 mod clock;
 mod connection;
 mod database;
@@ -15,6 +17,7 @@ mod driver;
 mod error;
 mod lease;
 mod migrate;
+mod mistyped;
 mod origin;
 mod retention;
 mod samples;
@@ -34,7 +37,9 @@ pub use {diesel, diesel_async};
 /// What the other ferrybox crates build on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::backlog::{Backlogs, Size};
     pub use crate::blame::blame_in;
+    pub use crate::cause::Cause;
     pub use crate::clock::{Clock, micros, wait_of};
     pub use crate::connection::Operation;
     pub use crate::driver::{RawConnection, Watch};
@@ -48,10 +53,11 @@ pub mod internal {
     pub mod retention {
         pub use crate::retention::{Cleaner, history};
     }
-    pub use crate::samples::{Backlogs, Sample, Size, spawn_sampler};
+    pub use crate::samples::{Sample, spawn_sampler};
     pub use crate::session::Session;
     pub use crate::sql::{FromRow, Row, Rows, Statement, Value, decode};
     pub use crate::tables::{
-        Kind, dead, handled_types, message_rows, outbox, processed, subscriptions, waiting,
+        Kind, dead, failures, handled_types, message_rows, outbox, processed, subscriptions,
+        waiting,
     };
 }

@@ -103,6 +103,8 @@ pub struct Driver {
     pub(crate) handlers: Option<Arc<dyn Source>>,
     /// The file that a migration creates.
     pub(crate) file: Option<std::path::PathBuf>,
+    /// The servers that a URL named.
+    pub(crate) address: Option<String>,
 }
 
 ferrybox_core::opaque_debug!(Driver);

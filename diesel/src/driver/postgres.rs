@@ -34,13 +34,15 @@ where
         }),
         handlers: None,
         file: None,
+        address: None,
     }
 }
 
 pub(crate) fn from_url(url: &str) -> Result<Driver, Error> {
     let invalid = |cause| Error::new(ErrorKind::Setup, "use the database URL", cause);
     let target = Arc::new(Target::new(url).map_err(invalid)?);
-    Ok(driver(move || {
+    let address = Some(target.address());
+    let driver = driver(move || {
         let target = target.clone();
         async move {
             let mut connection = target.connect().await?;
@@ -48,7 +50,8 @@ pub(crate) fn from_url(url: &str) -> Result<Driver, Error> {
             connection.set_instrumentation(Own { watch: Watch::default(), tls, default });
             Ok(connection)
         }
-    }))
+    });
+    Ok(Driver { address, ..driver })
 }
 
 /// What a connection that ferrybox opened carries with it, as its instrumentation.

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use async_trait::async_trait;
 use diesel::connection::{InstrumentationEvent, SimpleConnection, TransactionManagerStatus};
+use diesel::sql_types::{Nullable, Text};
 use diesel::sqlite::{CommitDecision, ProgressDecision};
 use diesel::{QueryResult, RunQueryDsl, SqliteConnection};
 use diesel_async::sync_connection_wrapper::SyncConnectionWrapper;
@@ -19,11 +20,17 @@ use parking_lot::Mutex;
 use super::pools::{CONNECTING, Driver};
 use super::{Cancel, RawConnection, Watch};
 use crate::Dialect;
+use crate::cause::Cause;
 use crate::error::failed;
 use crate::sql::{Row, Statement};
 
 /// The connection that handlers get on SQLite.
 pub type AsyncSqliteConnection = SyncConnectionWrapper<SqliteConnection>;
+
+diesel::define_sql_function! {
+    /// SQLite has no regular expressions to do this with.
+    fn ferrybox_has_cause(error: Nullable<Text>, cause: Text) -> Bool;
+}
 
 type Manager = <AsyncSqliteConnection as AsyncConnection>::TransactionManager;
 
@@ -42,6 +49,7 @@ where
         }),
         handlers: None,
         file: None,
+        address: None,
     }
 }
 
@@ -139,7 +147,10 @@ impl Watched {
         let mut watched = Self { connection, swallowed, watch };
         let guarded = watched.blocking(|connection| {
             guard(connection, guarding);
-            Ok(())
+            let has_cause = |error: Option<String>, cause: String| {
+                error.is_some_and(|error| Cause::new(&cause).matches(&error))
+            };
+            ferrybox_has_cause_utils::register_impl(connection, has_cause)
         });
         guarded.await.map_err(|cause| failed(CONNECTING, cause))?;
         let setup = watched.batch("pragma busy_timeout = 5000; pragma journal_mode = wal").await;

@@ -66,6 +66,11 @@ impl Target {
         })
     }
 
+    pub(super) fn address(&self) -> String {
+        let address = |server: &Server| format!("{}:{}", server.stored_name(), server.port);
+        self.servers.iter().map(address).collect::<Vec<_>>().join(",")
+    }
+
     /// Tries each server in turn. One that rejects the login ends the search.
     pub(super) async fn connect(&self) -> Result<AsyncPgConnection, Error> {
         let mut servers: Vec<_> = self.servers.iter().collect();
