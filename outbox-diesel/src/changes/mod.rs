@@ -28,6 +28,9 @@ const PATIENCE: Duration = Duration::from_secs(60);
 pub trait TableRow: Serialize + DeserializeOwned + Send + 'static {
     /// The name of its change events, such as `shop.order_changed`.
     const CHANGE_NAME: &'static str;
+
+    /// Columns that operators' tools show masked.
+    const SENSITIVE_COLUMNS: &'static [&'static str] = &[];
 }
 
 /// What happened to a row.
@@ -66,6 +69,7 @@ impl<T> Change<T> {
 
 impl<T: TableRow> Event for Change<T> {
     const NAME: &'static str = T::CHANGE_NAME;
+    const SENSITIVE_FIELDS: &'static [&'static str] = T::SENSITIVE_COLUMNS;
     type Codec = Json;
 }
 
@@ -75,6 +79,7 @@ impl<T: TableRow> Event for Change<T> {
 #[must_use]
 pub struct TableChanges {
     event_type: &'static str,
+    sensitive: &'static [&'static str],
     table: String,
     key: Vec<String>,
     columns: Vec<String>,
@@ -89,6 +94,7 @@ impl TableChanges {
         let (key, columns) = Default::default();
         Self {
             event_type: T::CHANGE_NAME,
+            sensitive: T::SENSITIVE_COLUMNS,
             table: table.to_owned(),
             key,
             columns,

@@ -140,10 +140,11 @@ end if; end ${name}$;\n",
 fn store(triggers: &Triggers<'_>, fault: &str) -> String {
     format!(
         "{}({}, source => {}, payload => ferrybox_payload, key => ferrybox_key, \
-         tenant => ferrybox_tenant, fault => {fault})",
+         tenant => ferrybox_tenant, attributes => {}, fault => {fault})",
         triggers.database.qualified("store_change"),
         mark(triggers.changes.event_type),
-        literal(triggers.source)
+        literal(triggers.source),
+        triggers.attributes(),
     )
 }
 

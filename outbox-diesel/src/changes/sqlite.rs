@@ -36,13 +36,14 @@ fn publish(triggers: &Triggers<'_>, case: &Case, from: &str) -> String {
     let tenant = changes.tenant.as_ref().map_or("null".to_owned(), text);
     let matches = |row: &str| triggers.matches(&compared(triggers, row));
     format!(
-        "insert into {} (lane, id, time, type, source, key, tenant, correlation_id, payload)\n    \
+        "insert into {} (lane, id, time, type, source, key, tenant, correlation_id, attributes, payload)\n    \
          select 0, randomblob(16), cast((julianday('now') - 2440587.5) * 86400000 as integer) * 1000, \
          {}, {}, coalesce(nullif({key}, ''), '/'), nullif({tenant}, ''), lower(hex(randomblob(16))), \
-         cast(json_object({}) as blob){from}\n    where {}",
+         {}, cast(json_object({}) as blob){from}\n    where {}",
         database.qualified("outbox"),
         literal(changes.event_type),
         literal(triggers.source),
+        triggers.attributes(),
         case.members(|row| json(triggers, row)),
         case.condition(|row| json(triggers, row), matches),
     )

@@ -91,4 +91,18 @@ impl Triggers<'_> {
         let Some(condition) = &self.changes.condition else { return "true".to_owned() };
         format!("exists (select 1 from (select {columns}) as candidate where {condition}\n)")
     }
+
+    /// The SQL for its messages' attributes, which list the sensitive columns.
+    pub(super) fn attributes(&self) -> String {
+        let mut names = self.changes.sensitive.to_vec();
+        if names.is_empty() {
+            return "null".to_owned();
+        }
+        if self.key.iter().any(|column| names.contains(&column.as_str())) {
+            names.push("partitionkey");
+        }
+        literal(
+            &serde_json::json!({ ferrybox_core::attribute::MASKED: names.join(",") }).to_string(),
+        )
+    }
 }
