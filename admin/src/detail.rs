@@ -1,15 +1,13 @@
 //! Everything that is known about one message.
 
+use ferrybox_core::internal::reformat_json;
 use ferrybox_core::{Error, EventId, Message};
+use jiff::Timestamp;
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 use serde_json::value::RawValue;
 
-use crate::listing::SEARCH_WINDOW;
-use crate::sources::Source;
-use crate::{Admin, Entry, Filter, State};
+use crate::{Admin, Entry, Filter, LoggedAction, State};
 
-const WITH_MESSAGE: [State; 6] =
-    [State::Dead, State::Waiting, State::Scheduled, State::Unrouted, State::Sent, State::Pending];
 const MOST_RELATED: usize = 100;
 
 /// One message, wherever it is.
@@ -25,30 +23,67 @@ pub struct Detail {
     /// What its handlers published: up to 100 that are sent, and those near the start of the
     /// other lists.
     pub effects: Vec<Entry>,
+    /// For each subscription, its first failed attempt and its latest nine, from the last seven days.
+    pub failures: Vec<FailedAttempt>,
+    /// What operators have done to it, newest first.
+    pub actions: Vec<LoggedAction>,
+    /// What its payload was before each of its latest ten edits.
+    pub originals: Vec<Original>,
+}
+
+/// One attempt that failed.
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct FailedAttempt {
+    /// Whose it was; `None` for the relay's.
+    pub subscription: Option<String>,
+    /// Which of its failures there it was, counting on through replays.
+    pub number: u64,
+    /// When it ended.
+    pub at: Timestamp,
+    /// Its error.
+    pub error: String,
+}
+
+/// A payload that an operator replaced.
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Original {
+    /// Whose dead letter it was.
+    pub subscription: Option<String>,
+    /// When it was replaced.
+    pub at: Timestamp,
+    /// Its text, masked.
+    pub payload: String,
 }
 
 impl Detail {
     /// The payload for a person to read: JSON is indented, with every digit as it was written, and
     /// bytes that are not text are escaped.
     pub fn payload_text(&self) -> Option<String> {
-        let payload = self.message.as_ref()?.payload();
-        Some(match str::from_utf8(payload) {
-            Ok(text) => ferrybox_core::internal::reformat_json(text, true)
-                .unwrap_or_else(|| text.to_owned()),
-            Err(_) => payload.escape_ascii().to_string(),
-        })
+        self.message.as_ref().map(payload_text)
+    }
+}
+
+pub(crate) fn payload_text(message: &Message) -> String {
+    match str::from_utf8(message.payload()) {
+        Ok(text) => reformat_json(text, true).unwrap_or_else(|| text.to_owned()),
+        Err(_) => message.payload().escape_ascii().to_string(),
     }
 }
 
 /// `event` is the message in the CloudEvents JSON format, and `payload` is [`Detail::payload_text`].
 impl Serialize for Detail {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut detail = serializer.serialize_struct("Detail", 5)?;
+        let mut detail = serializer.serialize_struct("Detail", 8)?;
         detail.serialize_field("event", &self.message.as_ref().and_then(event_json))?;
         detail.serialize_field("payload", &self.payload_text())?;
         detail.serialize_field("states", &self.states)?;
         detail.serialize_field("cause", &self.cause)?;
         detail.serialize_field("effects", &self.effects)?;
+        detail.serialize_field("failures", &self.failures)?;
+        detail.serialize_field("actions", &self.actions)?;
+        detail.serialize_field("originals", &self.originals)?;
         detail.end()
     }
 }
@@ -62,32 +97,37 @@ impl Admin {
     /// are searched.
     pub async fn show(&self, id: EventId) -> Result<Option<Detail>, Error> {
         let mut states = self.states_of(id).await?;
-        let message = match states.first() {
-            Some(entry) => self.message(entry.state, id).await?,
-            None => None,
-        };
-        states.extend(
-            self.list(&Filter::new(State::Processed).id(id), None, MOST_RELATED).await?.entries,
-        );
+        let mut message = None;
+        // It may have moved on since.
+        for state in states.iter().map(|entry| entry.state).chain([State::Sent]) {
+            if message.is_none() {
+                let found = self.find_whole(&Filter::new(state).id(id), None, 1).await?.found;
+                message = found.into_iter().next().map(|found| found.message);
+            }
+        }
+        states.extend(self.entries(&Filter::new(State::Processed).id(id)).await?);
         if states.is_empty() {
             return Ok(None);
         }
-        let cause = match message.as_ref().and_then(|message| message.causation_id()?.parse().ok())
-        {
+        let mut cause = match message.as_ref().and_then(|one| one.causation_id()?.parse().ok()) {
             Some(cause) => self.states_of(cause).await?.pop(),
             None => None,
         };
         let mut effects: Vec<Entry> = Vec::new();
-        for state in WITH_MESSAGE {
+        for state in State::WITH_MESSAGE {
             let caused = Filter { causation_id: Some(id.to_string()), ..Filter::new(state) };
-            for entry in self.list(&caused, None, MOST_RELATED).await?.entries {
+            for entry in self.entries(&caused).await? {
                 if !effects.iter().any(|known| known.id == entry.id) {
                     effects.push(entry);
                 }
             }
         }
         effects.sort_by_key(|entry| entry.id);
+        self.explain(states.iter_mut().chain(&mut cause).chain(&mut effects).collect()).await?;
         Ok(Some(Detail {
+            failures: self.failures(id).await?,
+            actions: self.actions_on(id).await?,
+            originals: self.originals(message.as_ref()).await?,
             message: message.map(|message| message.masked()),
             states,
             cause,
@@ -95,26 +135,47 @@ impl Admin {
         }))
     }
 
+    /// Those of `ids` that some subscription would skip as copies, and whether each is dead there.
+    #[doc(hidden)]
+    pub async fn already_known(&self, ids: Vec<EventId>) -> Result<Vec<(EventId, bool)>, Error> {
+        let select = "select id, max(is_dead) from (
+            select id, 0 as is_dead from @processed where id {in $1}
+            union all select id, 1 from @dead where id {in $1}) known group by id";
+        self.database.read(self.database.sql("look for known ids", select).bind(ids)).await
+    }
+
+    async fn entries(&self, filter: &Filter) -> Result<Vec<Entry>, Error> {
+        let found = self.find(filter, None, MOST_RELATED).await?.found;
+        Ok(found.into_iter().map(|found| found.entry).collect())
+    }
+
     async fn states_of(&self, id: EventId) -> Result<Vec<Entry>, Error> {
         let mut states = Vec::new();
-        for state in WITH_MESSAGE {
-            states.extend(self.list(&Filter::new(state).id(id), None, MOST_RELATED).await?.entries);
+        for state in State::WITH_MESSAGE {
+            states.extend(self.entries(&Filter::new(state).id(id)).await?);
         }
         Ok(states)
     }
 
-    async fn message(&self, state: State, id: EventId) -> Result<Option<Message>, Error> {
-        let Source { table, finds_ids, .. } = Source::of(state, &self.database);
-        let from = match finds_ids {
-            true => format!("@{table}"),
-            false => {
-                format!("(select * from @{table} order by seq limit {}) oldest", SEARCH_WINDOW + 1)
-            }
+    async fn failures(&self, id: EventId) -> Result<Vec<FailedAttempt>, Error> {
+        let select = "select nullif(subscription, ''), number, at, error from @failures
+            where id = $1 order by subscription, number limit 1000";
+        let found =
+            self.database.read(self.database.sql("read the failures", select).bind(id)).await?;
+        let failure =
+            |(subscription, number, at, error)| FailedAttempt { subscription, number, at, error };
+        Ok(found.into_iter().map(failure).collect())
+    }
+
+    /// Only the message says what to mask in them.
+    async fn originals(&self, message: Option<&Message>) -> Result<Vec<Original>, Error> {
+        let Some(message) = message else { return Ok(Vec::new()) };
+        let select = "select subscription, at, payload from @originals where id = $1 order by at desc limit 10";
+        let select = self.database.sql("read the original payloads", select).bind(message.id());
+        let original = |(subscription, at, payload): (_, _, bytes::Bytes)| {
+            let payload = payload_text(&message.clone().with_payload(payload).masked());
+            Original { subscription, at, payload }
         };
-        let select = self.database.sql(
-            "read the message",
-            format!("select {{message}} from {from} where id = $1 limit 1"),
-        );
-        Ok(self.database.read(select.bind(id)).await?.pop())
+        Ok(self.database.read(select).await?.into_iter().map(original).collect())
     }
 }

@@ -1,89 +1,13 @@
 //! Lists messages, a page at a time.
 
-use std::fmt;
-use std::str::FromStr;
-
-use ferrybox_core::{Error, ErrorKind, EventId};
-use ferrybox_diesel::internal::{FromRow, Row};
-use jiff::Timestamp;
+use ferrybox_core::{Error, EventId};
 use serde::Serialize;
 
-use crate::sources::Source;
-use crate::{Admin, Filter, Kind, State};
+use crate::entry::{Found, IS_NEEDED_TO_MASK};
+use crate::sources::{Source, WINDOW};
+use crate::{Admin, Cursor, Entry, Filter, State};
 
-/// Rows that one call looks through for matches.
-pub(crate) const SEARCH_WINDOW: usize = 20_000;
 const LARGEST_PAGE: usize = 1000;
-
-/// One message in one state.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Entry {
-    /// Where it is.
-    pub state: State,
-    /// Its id.
-    pub id: EventId,
-    /// When it entered the state; if it is scheduled, when it is due.
-    pub at: Timestamp,
-    /// Its kind; unknown for a processed id.
-    pub kind: Option<Kind>,
-    /// The event's name; unknown for a processed id.
-    #[serde(rename = "type")]
-    pub event_type: Option<String>,
-    /// Its tenant.
-    pub tenant: Option<String>,
-    /// Its key.
-    pub key: Option<String>,
-    /// Its correlation id.
-    pub correlation_id: Option<String>,
-    /// The subscription that this state is for.
-    pub subscription: Option<String>,
-    /// Failed attempts.
-    pub attempts: u32,
-    /// The last failure, with its causes. On a processed id, what an operator did to it.
-    pub error: Option<String>,
-    /// When it is next tried.
-    pub due_at: Option<Timestamp>,
-}
-
-/// Where a page ended. It can be printed and parsed.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Cursor {
-    order: i64,
-    /// `None` passes every row that has this value.
-    tiebreak: Option<String>,
-}
-
-impl fmt::Display for Cursor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.order)?;
-        self.tiebreak.iter().try_for_each(|tiebreak| write!(f, "~{tiebreak}"))
-    }
-}
-
-impl FromStr for Cursor {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let (order, tiebreak) = text
-            .split_once('~')
-            .map_or((text, None), |(order, rest)| (order, Some(rest.to_owned())));
-        match order.parse() {
-            Ok(order) if !text.contains('\0') => Ok(Self { order, tiebreak }),
-            _ => Err(Error::new(
-                ErrorKind::Invalid,
-                format!("go on from {text:?}"),
-                "no page ended there",
-            )),
-        }
-    }
-}
-
-impl Serialize for Cursor {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
 
 /// Some of the messages that match a filter. Those still to be handled come oldest first, and
 /// finished ones newest first.
@@ -99,48 +23,11 @@ pub struct Page {
     pub search_cut_short: bool,
 }
 
-pub(crate) struct Found(pub(crate) Cursor, pub(crate) Entry);
-
-impl FromRow for Found {
-    fn read(row: &mut Row) -> Option<Self> {
-        let (order, tiebreak, state, id, at, kind): (_, _, String, _, _, Option<usize>) =
-            row.take()?;
-        let (event_type, tenant, key, correlation_id, subscription, attempts, error, due_at) =
-            row.take()?;
-        let kind = kind
-            .and_then(|kind| [Kind::Immediate, Kind::Delayed, Kind::Recurring].get(kind).copied());
-        let state = state.parse().ok()?;
-        let entry = Entry {
-            state,
-            id,
-            at,
-            kind,
-            event_type,
-            tenant,
-            key,
-            correlation_id,
-            subscription,
-            attempts,
-            error,
-            due_at,
-        };
-        Some(Self(Cursor { order, tiebreak: Some(tiebreak) }, entry))
-    }
-}
-
-impl Source {
-    /// The select list that [`Found`] reads.
-    pub(crate) fn columns(&self, state: State) -> String {
-        let Self { order, tiebreak, at, kind, subscription, attempts, error, due_at, .. } = self;
-        let message = if self.has_message {
-            "m.type, m.tenant, m.key, m.correlation_id"
-        } else {
-            "null, null, null, null"
-        };
-        format!(
-            "{order}, {tiebreak}, '{state}', m.id, {at}, {kind}, {message}, {subscription}, {attempts}, {error}, {due_at}"
-        )
-    }
+/// A [`Page`] as it is read.
+pub(crate) struct Stretch {
+    pub(crate) found: Vec<Found>,
+    pub(crate) next: Option<Cursor>,
+    pub(crate) is_cut_short: bool,
 }
 
 impl Admin {
@@ -151,25 +38,57 @@ impl Admin {
         after: Option<&Cursor>,
         limit: usize,
     ) -> Result<Page, Error> {
-        let (source, limit) =
-            (Source::of(filter.state, &self.database), limit.clamp(1, LARGEST_PAGE));
+        let Stretch { found, next, is_cut_short } = self.find(filter, after, limit).await?;
+        let mut entries: Vec<_> = found.into_iter().map(|found| found.entry).collect();
+        self.explain(entries.iter_mut().collect()).await?;
+        Ok(Page { entries, next, search_cut_short: is_cut_short })
+    }
+
+    pub(crate) async fn find(
+        &self,
+        filter: &Filter,
+        after: Option<&Cursor>,
+        limit: usize,
+    ) -> Result<Stretch, Error> {
+        let source = Source::of(filter.state, &self.database);
+        self.read_stretch(source, IS_NEEDED_TO_MASK, filter, after, limit).await
+    }
+
+    /// Like [`find`](Self::find), with their payloads, and in the order in which they came.
+    pub(crate) async fn find_whole(
+        &self,
+        filter: &Filter,
+        after: Option<&Cursor>,
+        limit: usize,
+    ) -> Result<Stretch, Error> {
+        let source = Source { newest_first: false, ..Source::of(filter.state, &self.database) };
+        self.read_stretch(source, "true", filter, after, limit).await
+    }
+
+    async fn read_stretch(
+        &self,
+        source: Source,
+        reads_payload: &str,
+        filter: &Filter,
+        after: Option<&Cursor>,
+        limit: usize,
+    ) -> Result<Stretch, Error> {
+        let limit = limit.clamp(1, LARGEST_PAGE);
         let Source { table, order, tiebreak, newest_first, .. } = source;
-        let (ahead, behind, direction) =
-            if newest_first { ("<", ">", "desc") } else { (">", "<", "asc") };
-        let conditions = filter.conditions(&source)?;
+        let (ahead, behind) = if newest_first { ("<", ">") } else { (">", "<") };
+        let (conditions, direction) = (filter.conditions(&source)?, source.direction());
         let mut range = match after {
             None => String::new(),
-            Some(Cursor { tiebreak: None, .. }) => format!(" and {order} {ahead} $12"),
+            Some(Cursor { tiebreak: None, .. }) => format!(" and {order} {ahead} $after"),
             Some(_) => format!(
-                " and {order} {ahead}= $12 and ({order} {ahead} $12 or {tiebreak} {ahead} $13)"
+                " and {order} {ahead}= $after and ({order} {ahead} $after or {tiebreak} {ahead} $tiebreak)"
             ),
         };
-        let statement = |sql: String, end: Option<i64>| {
+        let statement = |sql: String| {
             let statement = filter.bind(self.database.sql("list the messages", sql));
             statement
-                .bind(after.map(|at| at.order))
-                .bind(after.and_then(|at| at.tiebreak.clone()))
-                .bind(end)
+                .with("after", after.map(|at| at.order))
+                .with("tiebreak", after.and_then(|at| at.tiebreak.clone()))
         };
         if order == source.at {
             // The index narrows these, so the search need not spend its window getting there.
@@ -178,18 +97,19 @@ impl Admin {
                     .conditions(&source)?;
         }
         let by_index = (filter.id.is_some() && source.finds_ids)
+            || (filter.has_rows() && order == "m.seq")
             || (filter.causation_id.is_some() && filter.state == State::Sent);
 
         let mut ends: Vec<i64> = Vec::new();
         for part in source.parts.iter().filter(|_| !conditions.is_empty() && !by_index) {
             let end = format!(
-                "select {order} from @{table} m where {part}{range} order by {order} {direction} limit 1 offset {SEARCH_WINDOW}"
+                "select {order} from @{table} m where {part}{range} order by {order} {direction} limit 1 offset {WINDOW}"
             );
-            ends.extend(self.database.read::<i64>(statement(end, None)).await?);
+            ends.extend(self.database.read::<i64>(statement(end)).await?);
         }
         let end = if newest_first { ends.into_iter().max() } else { ends.into_iter().min() };
         if end.is_some() {
-            range += &format!(" and {order} {behind}= $14");
+            range += &format!(" and {order} {behind}= $end");
         }
 
         let mut found: Vec<Found> = Vec::new();
@@ -203,19 +123,39 @@ impl Admin {
                 if tiebreak == "''" { String::new() } else { format!(", {tiebreak} {direction}") };
             let select = format!(
                 "select {} from @{table} m where {part}{range}{conditions} order by {sorted} {direction}{ties} limit {}",
-                source.columns(filter.state),
+                Found::columns(filter.state, &self.database, reads_payload),
                 limit + 1
             );
-            found.extend(self.database.read(statement(select, end)).await?);
+            found.extend(self.database.read(statement(select).with("end", end)).await?);
         }
-        found.sort_by(|a, b| if newest_first { b.0.cmp(&a.0) } else { a.0.cmp(&b.0) });
+        found.sort_by(|a, b| a.cursor.cmp(&b.cursor));
+        if newest_first {
+            found.reverse();
+        }
         let has_more = found.len() > limit;
         found.truncate(limit);
         let next = match has_more {
-            true => found.last().map(|last| last.0.clone()),
+            true => found.last().map(|last| last.cursor.clone()),
             false => end.map(|order| Cursor { order, tiebreak: None }),
         };
-        let entries = found.into_iter().map(|found| found.1).collect();
-        Ok(Page { entries, search_cut_short: !has_more && next.is_some(), next })
+        Ok(Stretch { found, is_cut_short: !has_more && next.is_some(), next })
+    }
+
+    /// Up to `limit` rows with these ids, in a state that has an index for them.
+    pub(crate) async fn find_ids(
+        &self,
+        state: State,
+        ids: Vec<EventId>,
+        limit: usize,
+    ) -> Result<Vec<Found>, Error> {
+        let select = format!(
+            "select {} from @{} m where m.id {{in $1}}{} limit $2",
+            Found::columns(state, &self.database, IS_NEEDED_TO_MASK),
+            Source::of(state, &self.database).table,
+            if state == State::Processed { " and not m.dead" } else { "" }
+        );
+        self.database
+            .read(self.database.sql("find the messages", select).bind(ids).bind(limit))
+            .await
     }
 }

@@ -7,12 +7,17 @@ use crate::State;
 const KIND: &str = r#"case when m.attributes like '%"ferryschedule":%' then 2
     when m.attributes like '%"ferrydue":%' then 1 else 0 end"#;
 
+/// Rows that one call looks through for matches.
+pub(crate) const WINDOW: usize = 20_000;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Source {
     pub(crate) table: &'static str,
     /// Where one index does not cover the table, the parts that it does.
     pub(crate) parts: &'static [&'static str],
     pub(crate) has_message: bool,
+    /// Whether `seq` names a row.
+    pub(crate) has_rows: bool,
     /// An indexed column to page by, and what orders the rows that share its value.
     pub(crate) order: &'static str,
     pub(crate) tiebreak: &'static str,
@@ -24,15 +29,25 @@ pub(crate) struct Source {
     pub(crate) subscription: &'static str,
     pub(crate) attempts: &'static str,
     pub(crate) error: &'static str,
+    /// Tests whether `ERROR` has a filter's cause.
+    pub(crate) has_cause: &'static str,
     pub(crate) due_at: &'static str,
+    /// The id of the message that holds its key.
+    pub(crate) holder: &'static str,
 }
 
 impl Source {
+    /// How its rows are listed.
+    pub(crate) fn direction(&self) -> &'static str {
+        if self.newest_first { "desc" } else { "asc" }
+    }
+
     pub(crate) fn of(state: State, database: &Database) -> Self {
         let shelf = Self {
             table: "unrouted",
             parts: &["true"],
             has_message: true,
+            has_rows: true,
             order: "m.seq",
             tiebreak: "''",
             newest_first: true,
@@ -42,7 +57,10 @@ impl Source {
             subscription: "null",
             attempts: "0",
             error: "cast(null as text)",
+            has_cause: database
+                .choose("ERROR ~ $cause_pattern", "ferrybox_has_cause(ERROR, $cause)"),
             due_at: "cast(null as bigint)",
+            holder: "null",
         };
         let tried = Self {
             subscription: "m.subscription",
@@ -60,6 +78,7 @@ impl Source {
                 newest_first: false,
                 at: "m.since",
                 due_at: "m.due_at",
+                holder: "(select id from @waiting w where w.queue = m.queue order by rank, seq limit 1)",
                 ..tried
             },
             State::Pending => Self {
@@ -69,6 +88,8 @@ impl Source {
                 attempts: "coalesce((select attempts from @holds where seq = m.seq), 0)",
                 error: "(select error from @holds where seq = m.seq)",
                 due_at: "(select due_at from @holds where seq = m.seq)",
+                holder: "(select id from @outbox where seq = (select min(seq) from @holds h
+                    where h.key = m.key and h.seq < m.seq and active))",
                 ..shelf
             },
             State::Scheduled => Self {
@@ -83,6 +104,7 @@ impl Source {
             },
             State::Sent => Self {
                 table: "sent",
+                has_rows: false,
                 parts: &["m.kind = 0", "m.kind = 1", "m.kind = 2"],
                 order: "m.at",
                 tiebreak: by_seq,
@@ -93,6 +115,7 @@ impl Source {
                 table: "processed",
                 parts: &["not m.dead"],
                 has_message: false,
+                has_rows: false,
                 order: "m.at",
                 tiebreak: database.choose(
                     "(m.id::text || m.subscription) collate \"C\"",

@@ -1,0 +1,43 @@
+//! What handlers know to be sensitive in a type, which its publisher may not have said.
+
+use std::collections::HashMap;
+
+use ferrybox_core::{Error, Message};
+use ferrybox_diesel::Database;
+
+use crate::Admin;
+
+/// The SQL for the list of them in the type of `m`.
+pub(crate) fn registered_names(database: &Database) -> String {
+    let join = database.choose("string_agg", "group_concat");
+    format!("(select {join}(names, ',') from @sensitive_fields known where known.type = m.type)")
+}
+
+/// Those lists, by type.
+#[derive(Debug, Default)]
+pub struct SensitiveFields(HashMap<String, Vec<String>>);
+
+impl SensitiveFields {
+    /// Adds those of its type to a message's own.
+    pub fn mark(&self, mut message: Message) -> Message {
+        for names in self.0.get(message.event_type()).into_iter().flatten() {
+            message.mark_sensitive(names);
+        }
+        message
+    }
+}
+
+impl Admin {
+    /// For messages that are read from a broker.
+    #[doc(hidden)]
+    pub async fn sensitive_fields(&self) -> Result<SensitiveFields, Error> {
+        let select = "select type, names from @sensitive_fields";
+        let mut fields = SensitiveFields::default();
+        for (event_type, names) in
+            self.database.query(self.database.sql("read the sensitive fields", select)).await?
+        {
+            fields.0.entry(event_type).or_default().push(names);
+        }
+        Ok(fields)
+    }
+}
