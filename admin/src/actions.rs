@@ -1,12 +1,13 @@
 //! Acts on the messages that a filter matches.
 
-use std::collections::BTreeMap;
+use std::time::Duration;
 
-use ferrybox_core::internal::{Item, QueueId};
-use ferrybox_core::{DeadLetter, Error, ErrorKind, EventId, Message};
-use ferrybox_diesel::internal::{Session, Statement, outbox, waiting};
+use ferrybox_core::{Error, ErrorKind};
 use serde::Deserialize;
+use tokio::time::Instant;
 
+use crate::batch::{Batch, Target};
+use crate::log::Logging;
 use crate::sources::Source;
 use crate::{Admin, Filter, State};
 
@@ -44,7 +45,28 @@ impl Action {
         }
     }
 
-    fn verb(self) -> &'static str {
+    pub(crate) fn check_state(self, state: State) -> Result<(), Error> {
+        if self.applies_to().contains(&state) {
+            return Ok(());
+        }
+        let states: Vec<_> = self.applies_to().iter().map(State::to_string).collect();
+        let reason = format!("that is for {} ones", states.join(", "));
+        Err(Error::new(ErrorKind::Invalid, format!("{} {state} messages", self.verb()), reason))
+    }
+
+    /// Those of the filter, and its own.
+    pub(crate) fn conditions(self, filter: &Filter, source: &Source) -> Result<String, Error> {
+        let own = match (self, filter.state) {
+            (Self::Replay, _) => filter.replay_condition(),
+            (Self::RetryNow, State::Pending) => {
+                " and m.seq in (select seq from @holds where active)".to_owned()
+            }
+            _ => String::new(),
+        };
+        Ok(filter.conditions(source)? + &own)
+    }
+
+    pub(crate) fn verb(self) -> &'static str {
         match self {
             Self::Replay => "replay",
             Self::RetryNow => "retry",
@@ -54,12 +76,50 @@ impl Action {
     }
 }
 
-/// A matching row. Its queue is known if it belongs to the inbox.
-type Target = (i64, EventId, Option<String>, Option<QueueId>);
+/// How far and how fast an action goes. By default it takes all, as fast as it can.
+#[derive(Clone, Copy, Debug, Default)]
+#[must_use]
+pub struct Steps {
+    limit: Option<u64>,
+    rate: Option<f64>,
+}
+
+impl Steps {
+    /// Takes only the oldest `count`.
+    pub fn limit(mut self, count: u64) -> Self {
+        self.limit = Some(count);
+        self
+    }
+
+    /// Takes at most this many a second. It may be a fraction, down to 0.001.
+    pub fn rate(mut self, per_second: f64) -> Self {
+        self.rate = Some(per_second);
+        self
+    }
+
+    pub(crate) fn most(&self) -> u64 {
+        self.limit.unwrap_or(u64::MAX)
+    }
+
+    /// How many to take at once, and the time that each must be given.
+    #[doc(hidden)]
+    pub fn pace(&self) -> Result<(usize, Duration), Error> {
+        match self.rate {
+            None => Ok((BATCH, Duration::ZERO)),
+            Some(rate) if rate >= 0.001 => {
+                Ok((((rate / 4.0) as usize).clamp(1, BATCH), Duration::from_secs_f64(1.0 / rate)))
+            }
+            Some(rate) => Err(Error::new(
+                ErrorKind::Invalid,
+                format!("use the rate {rate}"),
+                "it is messages a second, and at least 0.001",
+            )),
+        }
+    }
+}
 
 impl Admin {
-    /// How many messages match, for a confirmation or a progress bar. Unlike a listing, it reads
-    /// as far as it must.
+    /// How many messages match. Unlike a listing, it reads as far as it must.
     pub async fn count(&self, filter: &Filter) -> Result<u64, Error> {
         let source = Source::of(filter.state, &self.database);
         let count = format!(
@@ -68,15 +128,12 @@ impl Admin {
             source.parts.join(" or "),
             filter.conditions(&source)?
         );
-        Ok(self
-            .database
-            .query(filter.bind(self.database.sql("count the messages", count)))
-            .await?
-            .pop()
-            .unwrap_or(0))
+        let count = filter.bind(self.database.sql("count the messages", count));
+        Ok(self.database.query(count).await?.pop().unwrap_or(0))
     }
 
     /// Does `action` to every message that matches now, oldest first, and says how many there were.
+    /// To act on just what someone has agreed to, give it the filter of a [`preview`](Self::preview).
     pub async fn apply(&self, action: Action, filter: &Filter) -> Result<u64, Error> {
         self.apply_with_progress(action, filter, |_| {}).await
     }
@@ -86,195 +143,67 @@ impl Admin {
         &self,
         action: Action,
         filter: &Filter,
-        mut progress: impl FnMut(u64) + Send,
+        progress: impl FnMut(u64) + Send,
     ) -> Result<u64, Error> {
-        if !action.applies_to().contains(&filter.state) {
-            let states: Vec<_> = action.applies_to().iter().map(State::to_string).collect();
-            let attempted = format!("{} {} messages", action.verb(), filter.state);
-            return Err(Error::new(
-                ErrorKind::Invalid,
-                attempted,
-                format!("that is for {} ones", states.join(", ")),
-            ));
-        }
-        if (action, filter.state) == (Action::Replay, State::Dead) {
-            self.refuse_orphans(filter).await?;
-            self.refuse_dropped_types(filter).await?;
-        }
-        let mut done = 0;
-        let result = self.work_through(action, filter, |count| {
-            done += count;
-            progress(done);
-        });
-        let result = result.await;
-        if done > 0 {
-            self.log(format!("{} {done} {filter}", action.verb())).await?;
-        }
-        result.map(|()| done)
+        self.apply_in_steps(action, filter, Steps::default(), progress).await
     }
 
-    async fn work_through(
+    /// Like [`apply_with_progress`](Self::apply_with_progress), within a limit and a rate. If it is
+    /// cancelled, what it has done stays done, and is in the log.
+    pub async fn apply_in_steps(
         &self,
         action: Action,
         filter: &Filter,
-        mut counted: impl FnMut(u64) + Send,
-    ) -> Result<(), Error> {
-        let (database, source) = (&self.database, Source::of(filter.state, &self.database));
+        steps: Steps,
+        mut progress: impl FnMut(u64) + Send,
+    ) -> Result<u64, Error> {
+        let (database, (at_once, time_for_each)) = (&self.database, steps.pace()?);
+        action.check_state(filter.state)?;
+        self.check_replay(action, filter).await?;
+        self.check_count(action, filter).await?;
+        let most = filter.counted.iter().map(|counted| counted.taken).fold(steps.most(), u64::min);
+        let (select, last_row) = self.targets_query(action, filter).await?;
+        let mut logging = Logging::new(self);
+        let (mut after, mut done, mut next_step) = ((i64::MIN, 0), 0, Instant::now());
+        while done < most {
+            let select = filter.bind(database.sql("find the messages", select.clone()));
+            let select = select.with("after", after.0).with("after_row", after.1);
+            let limit = at_once.min((most - done).try_into().unwrap_or(at_once));
+            let select = select.with("newest_row", last_row).with("limit", limit);
+            let found: Vec<(i64, Target)> = database.read(select).await?;
+            let Some((order, (seq, ..))) = found.last() else { break };
+            after = (*order, *seq);
+            let targets: Vec<_> = found.into_iter().map(|(_, target)| target).collect();
+            tokio::time::sleep_until(next_step).await;
+            next_step = Instant::now() + time_for_each * targets.len() as u32;
+
+            let transaction = database.transaction().await?;
+            let mut batch = Batch { admin: self, transaction, targets: &targets };
+            let ids = batch.apply(action, filter.state).await?;
+            done += ids.len() as u64;
+            let describe = |count| format!("{} {count} {filter}", action.verb());
+            logging.commit(batch.transaction, &ids, describe).await?;
+            progress(done);
+        }
+        Ok(done)
+    }
+
+    /// The query for the next targets, and the last row that it may take.
+    async fn targets_query(&self, action: Action, filter: &Filter) -> Result<(String, i64), Error> {
+        let source = Source::of(filter.state, &self.database);
         let Source { table, order, subscription, .. } = source;
         let queue =
             if matches!(filter.state, State::Dead | State::Waiting) { "m.queue" } else { "null" };
         // A replay that fails again makes a new row, which must not be taken a second time.
-        let last =
-            database.sql("find the newest message", format!("select max({order}) from @{table} m"));
-        let Some(Some(last)) = database.query::<Option<i64>>(last).await?.pop() else {
-            return Ok(());
-        };
+        let last = format!("select coalesce(max({order}), 0) from @{table} m");
+        let last = self.database.query(self.database.sql("find the newest message", last)).await?;
         let select = format!(
             "select {order}, m.seq, m.id, {subscription}, {queue} from @{table} m
-             where {order} >= $12 and ({order} > $12 or m.seq > $13) and {order} <= $14{}{}
-             order by {order}, m.seq limit {BATCH}",
-            filter.conditions(&source)?,
-            if action == Action::Replay { filter.replay_condition() } else { String::new() }
+             where {order} >= $after and ({order} > $after or m.seq > $after_row)
+                 and {order} <= $newest_row{}
+             order by {order}, m.seq limit $limit",
+            action.conditions(filter, &source)?
         );
-        let mut after = (i64::MIN, 0);
-        loop {
-            let select = filter
-                .bind(database.sql("find the messages", select.clone()))
-                .bind(after.0)
-                .bind(after.1);
-            let found: Vec<(i64, Target)> = database.read(select.bind(last)).await?;
-            let Some((order, (seq, ..))) = found.last() else { return Ok(()) };
-            after = (*order, *seq);
-            let targets: Vec<_> = found.into_iter().map(|(_, target)| target).collect();
-            let mut batch = Batch {
-                admin: self,
-                transaction: database.transaction().await?,
-                targets: &targets,
-            };
-            let count = batch.apply(action, filter.state).await?;
-            batch.transaction.commit().await?;
-            database.nudge();
-            counted(count as u64);
-        }
+        Ok((select, last.into_iter().next().unwrap_or(0)))
     }
-}
-
-struct Batch<'a> {
-    admin: &'a Admin,
-    transaction: Session,
-    targets: &'a [Target],
-}
-
-impl Batch<'_> {
-    /// A statement with the targets' sequence numbers as `$1`, and their ids as `$2`.
-    fn sql(&self, template: &'static str) -> Statement {
-        let (seqs, ids): (Vec<_>, Vec<_>) =
-            self.targets.iter().map(|(seq, id, ..)| (*seq, *id)).unzip();
-        self.admin.database.sql("act on the messages", template).bind(seqs).bind(ids)
-    }
-
-    async fn run(&mut self, template: &'static str) -> Result<usize, Error> {
-        let statement = self.sql(template);
-        self.transaction.execute(statement).await
-    }
-
-    async fn apply(&mut self, action: Action, state: State) -> Result<usize, Error> {
-        // The relay that owns a hold must be the one to end it, so it is only ever made due.
-        const END_HOLDS: &str =
-            "update @holds set due_at = {now} where seq {in $1} and active returning 1";
-        let note = if action == Action::Discard { "discarded" } else { "marked as handled" };
-        match (state, action) {
-            (State::Dead, Action::Replay) => self.replay_dead().await,
-            (State::Dead, Action::Discard | Action::MarkHandled) => {
-                let finish = "update @processed set dead = false, at = {now}, note = $3 where id {in $2} and dead
-                    and (id, subscription) in (select id, subscription from @dead where seq {in $1})";
-                let finish = self.sql(finish).bind(note);
-                self.transaction.execute(finish).await?;
-                self.run("delete from @dead where seq {in $1} returning 1").await
-            }
-            (State::Unrouted, Action::Replay) => {
-                let take = self.sql("delete from @unrouted where seq {in $1} returning seq, {message}");
-                let mut taken: Vec<(i64, Message)> = self.transaction.query(take).await?;
-                taken.sort_by_key(|(seq, _)| *seq);
-                let again: Vec<_> = taken.into_iter().map(|(_, message)| replay(message, None)).collect();
-                self.transaction.execute_all(outbox::append(&self.admin.database, &again)).await?;
-                Ok(again.len())
-            }
-            (State::Unrouted, Action::Discard) => self.run("delete from @unrouted where seq {in $1} returning 1").await,
-            (State::Waiting, Action::RetryNow) => {
-                self.change_waiting("update @waiting set due_at = {now} where seq {in $1} returning 1").await
-            }
-            (State::Waiting, Action::Discard | Action::MarkHandled) => {
-                let finish = "insert into @processed (id, subscription, at, note)
-                    select id, subscription, {now}, $3 from @waiting where seq {in $1} on conflict do nothing";
-                let finish = self.sql(finish).bind(note);
-                self.transaction.execute(finish).await?;
-                self.change_waiting("delete from @waiting where seq {in $1} returning 1").await
-            }
-            (State::Pending, Action::RetryNow) => self.run(END_HOLDS).await,
-            (State::Pending, Action::Discard) => {
-                self.run(END_HOLDS).await?;
-                self.run("delete from @outbox where seq {in $1} and id {in $2} returning 1").await
-            }
-            (State::Scheduled, Action::RetryNow) => {
-                self.run("update @delayed set due_at = {now} where id {in $2} and due_at > {now} returning 1").await
-            }
-            (State::Scheduled, Action::Discard) => {
-                self.run("delete from @delayed where id {in $2} returning 1").await
-            }
-            // `Action::applies_to` has refused the rest.
-            _ => Ok(0),
-        }
-    }
-
-    async fn change_waiting(&mut self, change: &'static str) -> Result<usize, Error> {
-        let database = &self.admin.database;
-        let mut by_subscription: BTreeMap<&str, Vec<QueueId>> = BTreeMap::new();
-        for (_, _, subscription, queue) in self.targets {
-            by_subscription
-                .entry(subscription.as_deref().unwrap_or_default())
-                .or_default()
-                .extend(queue);
-        }
-        for (subscription, queues) in &by_subscription {
-            waiting::lock(database, &mut self.transaction, subscription, queues).await?;
-        }
-        let changed = self.run(change).await?;
-        let queues: Vec<_> = by_subscription.into_values().flatten().collect();
-        waiting::settle(database, &mut self.transaction, &queues).await?;
-        Ok(changed)
-    }
-
-    async fn replay_dead(&mut self) -> Result<usize, Error> {
-        let database = &self.admin.database;
-        let forget = "delete from @processed where id {in $2} and dead
-            and (id, subscription) in (select id, subscription from @dead where seq {in $1})";
-        self.run(forget).await?;
-        let take = self.sql(
-            "delete from @dead where seq {in $1} returning seq, subscription, queue, {message}",
-        );
-        let mut taken: Vec<(i64, Option<String>, Option<QueueId>, Message)> =
-            self.transaction.query(take).await?;
-        taken.sort_by_key(|(seq, ..)| *seq);
-        let count = taken.len();
-        let (mut to_outbox, mut to_inbox) = (Vec::new(), BTreeMap::<String, Vec<Item>>::new());
-        for (_, subscription, queue, message) in taken {
-            match (subscription, queue) {
-                (Some(subscription), Some(queue)) => {
-                    to_inbox.entry(subscription).or_default().push(Item { queue, message })
-                }
-                (subscription, _) => to_outbox.push(replay(message, subscription.as_deref())),
-            }
-        }
-        for (subscription, items) in to_inbox {
-            self.admin.hold_subscription(&mut self.transaction, &subscription).await?;
-            waiting::append(database, &mut self.transaction, &subscription, &items).await?;
-        }
-        self.transaction.execute_all(outbox::append(database, &to_outbox)).await?;
-        Ok(count)
-    }
-}
-
-fn replay(message: Message, subscription: Option<&str>) -> Message {
-    DeadLetter::new(message, subscription, 0, "").to_replay()
 }

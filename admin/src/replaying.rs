@@ -4,7 +4,7 @@ use ferrybox_core::{Error, ErrorKind};
 use ferrybox_diesel::internal::{Session, handled_types};
 
 use crate::sources::Source;
-use crate::{Admin, Filter, State};
+use crate::{Action, Admin, Filter, State};
 
 /// A dead letter of a command's receiver, whose caller waited for the answer.
 const IS_REQUEST: &str = r#"coalesce(m.attributes like '%"ferryreplyto":%'
@@ -46,8 +46,17 @@ impl Admin {
         Ok(self.database.query(count).await?.pop().unwrap_or(0))
     }
 
+    /// Fails if it is a replay of dead letters that nothing would handle.
+    pub(crate) async fn check_replay(&self, action: Action, filter: &Filter) -> Result<(), Error> {
+        if (action, filter.state) != (Action::Replay, State::Dead) {
+            return Ok(());
+        }
+        self.refuse_orphans(filter).await?;
+        self.refuse_dropped_types(filter).await
+    }
+
     /// Fails if any matching dead letter has no subscription to go back to.
-    pub(crate) async fn refuse_orphans(&self, filter: &Filter) -> Result<(), Error> {
+    async fn refuse_orphans(&self, filter: &Filter) -> Result<(), Error> {
         let conditions = filter.conditions(&Source::of(State::Dead, &self.database))?;
         let select =
             format!("select m.subscription from @dead m where {IS_ORPHAN}{conditions} limit 1");
@@ -60,7 +69,7 @@ impl Admin {
     }
 
     /// Fails if any matching dead letter is of a type that its subscription has given up, and would skip.
-    pub(crate) async fn refuse_dropped_types(&self, filter: &Filter) -> Result<(), Error> {
+    async fn refuse_dropped_types(&self, filter: &Filter) -> Result<(), Error> {
         let conditions = filter.conditions(&Source::of(State::Dead, &self.database))?;
         let select = format!(
             "select distinct m.subscription, m.type from @dead m where m.subscription in

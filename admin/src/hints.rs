@@ -1,0 +1,46 @@
+//! Finds the name that an operator probably meant.
+
+use ferrybox_core::Error;
+
+use crate::sources::{Source, WINDOW};
+use crate::{Admin, Filter};
+
+/// The one of `names` that is most like `given`, if it is close. `None` if `given` is among them.
+pub fn nearest<'n>(given: &str, names: impl IntoIterator<Item = &'n str>) -> Option<&'n str> {
+    let typed = given.trim().to_lowercase();
+    let likeness = |name: &str| strsim::jaro_winkler(&typed, &name.to_lowercase());
+    let names: Vec<_> = names.into_iter().collect();
+    let close = names.iter().map(|name| (likeness(name), *name)).filter(|(like, _)| *like > 0.85);
+    let best = close.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name);
+    best.filter(|_| !names.contains(&given))
+}
+
+impl Admin {
+    /// For a filter that matches nothing: a sentence that names a subscription, type or tenant that
+    /// is close to its own.
+    pub async fn hint(&self, filter: &Filter) -> Result<Option<String>, Error> {
+        let source = Source::of(filter.state, &self.database);
+        filter.conditions(&source)?;
+        let Source { table, order, parts, .. } = source;
+        for (what, column, given) in [
+            ("subscription", source.subscription, &filter.subscription),
+            ("type", "m.type", &filter.event_type),
+            ("tenant", "m.tenant", &filter.tenant),
+        ] {
+            let Some(given) = given else { continue };
+            let select = format!(
+                "select distinct name from (select {column} as name from @{table} m where {}
+                     order by {order} {} limit {WINDOW}) latest where name is not null{}",
+                parts[0],
+                source.direction(),
+                if what == "subscription" { " union select name from @subscriptions" } else { "" }
+            );
+            let names: Vec<String> =
+                self.database.read(self.database.sql("look for a like name", select)).await?;
+            if let Some(near) = nearest(given, names.iter().map(String::as_str)) {
+                return Ok(Some(format!("Did you mean the {what} {near:?}, not {given:?}?")));
+            }
+        }
+        Ok(None)
+    }
+}
