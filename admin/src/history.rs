@@ -1,10 +1,9 @@
-//! What happened lately: the nodes' samples, and operators' actions.
+//! What the nodes have done lately, from their samples.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ferrybox_core::Error;
-use ferrybox_core::internal::Latencies;
+use ferrybox_core::internal::{Activity, Latencies};
 use ferrybox_diesel::internal::{Sample, micros};
 use jiff::Timestamp;
 use serde::Serialize;
@@ -13,6 +12,9 @@ use crate::Admin;
 
 const POINTS: i64 = 60;
 const MOST_SAMPLES: usize = 20_000;
+/// In microseconds: what one trend sums up, and how long a sample can stand.
+const TREND: i64 = 120_000_000;
+const LONGEST_SAMPLE: i64 = 15_000_000;
 
 /// What all nodes did in one slice of time.
 #[derive(Clone, Debug, Serialize)]
@@ -36,6 +38,10 @@ pub struct Point {
     pub handlers: Option<Quantiles>,
     /// The duration of handlers of delayed and recurring messages.
     pub jobs: Option<Quantiles>,
+    /// Whether any node measured the backlog. If not, its zeros say nothing: draw a gap.
+    pub is_measured: bool,
+    /// Whether any consumer knew its lag.
+    pub is_lag_measured: bool,
 }
 
 /// Durations in milliseconds, each at most 19% too high.
@@ -58,76 +64,67 @@ impl Quantiles {
     }
 }
 
-/// Something that an operator did. It is kept for 90 days.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct LoggedAction {
-    /// When.
-    pub at: Timestamp,
-    /// Who.
-    pub actor: String,
-    /// What.
-    pub action: String,
-}
-
 impl Admin {
-    /// The last `span`, from two minutes to an hour, in 60 slices.
+    /// The last `span`, from two minutes to a day, in 60 slices.
     pub async fn history(&self, span: Duration) -> Result<Vec<Point>, Error> {
         let database = &self.database;
-        let slice =
-            micros(span.clamp(Duration::from_secs(120), Duration::from_secs(3600))) / POINTS;
-        let now: i64 = database
-            .query(database.sql("read the clock", "select {lease_now}"))
-            .await?
-            .pop()
-            .unwrap_or(0);
+        let span = span.clamp(Duration::from_secs(120), Duration::from_hours(24));
+        let (slice, has_trends) = (micros(span) / POINTS, span > Duration::from_hours(1));
+        let (table, slice, step) = match has_trends {
+            true => ("trends", (slice + TREND - 1) / TREND * TREND, TREND),
+            false => ("samples", slice, slice),
+        };
+        let now = database.query(database.sql("read the clock", "select {lease_now}")).await?.pop();
         // Whole slices only, so that a point never changes once it is shown.
-        let start = (now / slice - POINTS) * slice;
+        let start = now.unwrap_or(0_i64) / step * step - POINTS * slice;
         let select = format!(
-            "select at, sample from @samples where at >= $1 order by at desc limit {MOST_SAMPLES}"
+            "select at, sample from @{table} where at >= $1 order by at desc limit {MOST_SAMPLES}"
         );
-        let mut slices: BTreeMap<i64, Sample> = BTreeMap::new();
-        for (at, json) in database
-            .read::<(i64, String)>(database.sql("read the samples", select).bind(start))
-            .await?
-        {
-            let sample: Sample = serde_json::from_str(&json).unwrap_or_default();
-            let all = slices.entry((at - start) / slice).or_default();
-            all.activity.merge(&sample.activity);
-            all.backlog = all.backlog.max(sample.backlog);
-            all.oldest_seconds = all.oldest_seconds.max(sample.oldest_seconds);
-            for (subscription, lag) in sample.lag {
-                let most = all.lag.entry(subscription).or_default();
-                *most = lag.max(*most);
+        let select = database.sql("read the samples", select).bind(start - LONGEST_SAMPLE);
+        let mut slices = vec![Sample::unmeasured(); POINTS as usize];
+        for (at, json) in database.read::<(i64, String)>(select).await? {
+            let Ok(sample) = serde_json::from_str::<Sample>(&json) else { continue };
+            let index = |at: i64| (at - start).div_euclid(slice);
+            let (first, last) = match has_trends {
+                true => (index(at - TREND), index(at)),
+                false => (index(at), index(at + micros(sample.lasts()))),
+            };
+            for covered in first.max(0)..=last.min(POINTS - 1) {
+                let all = &mut slices[covered as usize];
+                if covered == index(at) {
+                    all.activity.merge(&sample.activity);
+                }
+                // Newer samples come first, and an older one only fills the time until the next.
+                if covered == index(at) || all.is_unmeasured {
+                    all.merge_levels(&sample);
+                } else if !all.knows_lag {
+                    (all.knows_lag, all.lag) = (sample.knows_lag, sample.lag.clone());
+                }
             }
         }
-        let seconds = slice as f64 / 1e6;
-        let point = |index: i64| {
-            let Sample { activity, lag, backlog, oldest_seconds } =
-                slices.remove(&index).unwrap_or_default();
-            Point {
-                at: Timestamp::from_microsecond(start + (index + 1) * slice).unwrap_or_default(),
-                sent: activity.sent as f64 / seconds,
-                handled: activity.handled as f64 / seconds,
-                failure_rate: activity.failed as f64
-                    / (activity.failed + activity.handled).max(1) as f64,
-                backlog,
-                oldest_seconds,
-                lag: lag.values().sum(),
-                handlers: Quantiles::of(&activity.handlers),
-                jobs: Quantiles::of(&activity.jobs),
-            }
+        let point = |(sample, count): (Sample, i64)| {
+            let end = Timestamp::from_microsecond(start + count * slice).unwrap_or_default();
+            Point::of(&sample, end, slice as f64 / 1e6)
         };
-        Ok((0..POINTS).map(point).collect())
+        Ok(slices.into_iter().zip(1..).map(point).collect())
     }
+}
 
-    /// The latest actions, newest first; at most 1,000.
-    pub async fn actions(&self, limit: usize) -> Result<Vec<LoggedAction>, Error> {
-        let select = self.database.sql(
-            "read the actions",
-            "select at, actor, action from @actions order by at desc limit $1",
-        );
-        let rows = self.database.read(select.bind(limit.min(1000))).await?;
-        Ok(rows.into_iter().map(|(at, actor, action)| LoggedAction { at, actor, action }).collect())
+impl Point {
+    fn of(sample: &Sample, at: Timestamp, seconds: f64) -> Self {
+        let Activity { sent, handled, failed, handlers, jobs, .. } = &sample.activity;
+        Self {
+            at,
+            sent: *sent as f64 / seconds,
+            handled: *handled as f64 / seconds,
+            failure_rate: *failed as f64 / (failed + handled).max(1) as f64,
+            backlog: sample.backlog,
+            oldest_seconds: sample.oldest_seconds,
+            lag: sample.lag.values().sum(),
+            handlers: Quantiles::of(handlers),
+            jobs: Quantiles::of(jobs),
+            is_measured: !sample.is_unmeasured,
+            is_lag_measured: sample.knows_lag,
+        }
     }
 }

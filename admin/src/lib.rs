@@ -2,47 +2,74 @@
 //! layers over [`Admin`].
 
 mod actions;
+mod batch;
 mod broker;
 mod catalog;
+mod causes;
 #[cfg(feature = "dashboard")]
 mod dashboard;
 mod detail;
 mod doctor;
+mod editing;
+mod entry;
+mod export;
 mod filter;
+mod hints;
 mod history;
 mod listing;
+mod log;
+mod outcomes;
+mod preview;
 #[cfg(feature = "dashboard")]
 mod probes;
+mod problems;
 mod replaying;
 mod schedules;
+mod search;
+mod sensitive;
 mod sources;
 mod status;
 mod subscriptions;
+mod timeline;
+mod waits;
 
 use std::sync::Arc;
 
-pub use actions::Action;
+pub use actions::{Action, Steps};
 #[cfg(feature = "dashboard")]
 pub use axum;
 pub use broker::BrokerDeadLetter;
 pub use catalog::Catalog;
+pub use causes::{DeadGroup, DeadShare, DeadSummary, Grouping};
 #[cfg(feature = "dashboard")]
 pub use dashboard::Dashboard;
-pub use detail::Detail;
+pub use detail::{Detail, FailedAttempt, Original};
+pub use entry::{Cursor, Entry, Wait};
+pub use export::Export;
 use ferrybox_core::internal::printable;
 use ferrybox_core::{Error, Transport};
 use ferrybox_diesel::Database;
 pub use ferrybox_diesel::internal::{Backlogs, Size};
 pub use filter::{Filter, Kind, State};
-pub use history::{LoggedAction, Point, Quantiles};
-pub use listing::{Cursor, Entry, Page};
+#[doc(hidden)]
+pub use hints::nearest;
+pub use history::{Point, Quantiles};
+pub use listing::Page;
+pub use log::LoggedAction;
+pub use outcomes::Outcomes;
+pub use preview::Preview;
 #[cfg(feature = "dashboard")]
 pub use probes::health_routes;
+pub use problems::Problem;
 pub use schedules::{Run, ScheduleAction, ScheduleInfo};
 #[cfg(feature = "schemars")]
 pub use schemars;
-pub use status::{DeadGroup, Status, Stuck};
+pub use search::{Hit, Search};
+#[doc(hidden)]
+pub use sensitive::SensitiveFields;
+pub use status::{Status, Stuck};
 pub use subscriptions::{Instance, SubscriptionAction, SubscriptionInfo};
+pub use timeline::{Timeline, TimelineStep};
 
 /// An operator's view of one database. It needs no running service.
 ///
@@ -52,19 +79,22 @@ pub use subscriptions::{Instance, SubscriptionAction, SubscriptionInfo};
 pub struct Admin {
     database: Database,
     transport: Option<Arc<dyn Transport>>,
+    broker_backlogs: Arc<broker::KnownBacklogs>,
     actor: String,
 }
 
 impl Admin {
     /// The view of `database`.
     pub fn new(database: &Database) -> Self {
-        Self { database: database.clone(), transport: None, actor: "api".to_owned() }
+        let (database, actor) = (database.clone(), "api".to_owned());
+        Self { database, transport: None, broker_backlogs: Arc::default(), actor }
     }
 
-    /// Also reaches this broker: its settings, and the dead letters of subscriptions with no inbox.
+    /// Also reaches this broker: its settings, its backlogs, and the dead letters of subscriptions with no inbox.
     #[must_use]
     pub fn with_transport(mut self, transport: impl Transport) -> Self {
         self.transport = Some(Arc::new(transport));
+        self.broker_backlogs = Arc::default();
         self
     }
 
@@ -80,15 +110,22 @@ impl Admin {
         self.database.check_schema().await
     }
 
-    async fn log(&self, action: String) -> Result<(), Error> {
-        let action = printable(&action, 2000);
-        tracing::info!(target: "ferrybox::admin", actor = self.actor, action, "operator action");
-        self.database.nudge();
-        let insert = self.database.sql(
-            "log the action",
-            "insert into @actions (at, actor, action) values ({now}, $1, $2)",
+    /// Which database it is, for a person to read. It has no credentials.
+    pub async fn database_name(&self) -> Result<String, Error> {
+        let database = &self.database;
+        let select = database.choose(
+            "select current_database()::text, host(inet_server_addr()) || ':' || inet_server_port()",
+            "select file, null from pragma_database_list where name = 'main'",
         );
-        self.database.query::<()>(insert.bind(&*self.actor).bind(action)).await.map(drop)
+        let found = database.query(database.sql("read the database's name", select)).await?.pop();
+        let (mut name, server): (String, Option<String>) = found.unwrap_or_default();
+        if let Some(address) = database.address().or(server.as_deref()) {
+            name += &format!(" on {address}");
+        }
+        if database.namespace() != "ferrybox" {
+            name += &format!(", namespace {}", database.namespace());
+        }
+        Ok(name)
     }
 }
 

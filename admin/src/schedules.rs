@@ -1,12 +1,15 @@
 //! Recurring messages.
 
-use ferrybox_core::{Error, EventId};
-use ferrybox_diesel::internal::{FromRow, Operation, Row};
+use std::collections::HashMap;
+
+use ferrybox_core::{Cron, Error, EventId, attribute};
+use ferrybox_diesel::internal::{FromRow, Operation, Role, Row};
 use ferrybox_outbox_diesel::internal::{ScheduleChange, edit, set_frozen};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::Admin;
+use crate::sources::WINDOW;
+use crate::{Admin, State};
 
 /// A stored schedule.
 #[derive(Clone, Debug, Serialize)]
@@ -35,6 +38,16 @@ pub struct ScheduleInfo {
     pub last_runs: Vec<Run>,
     /// Why it has stopped by itself.
     pub error: Option<String>,
+    /// Its expression in English.
+    pub in_words: String,
+    /// Each way in which its expression may not mean what its writer thinks.
+    pub warnings: Vec<String>,
+    /// The running nodes that can handle it, if it has a `deliver_to`, or else publish it.
+    pub instances: usize,
+    /// Its occurrences among the newest 20,000 dead letters.
+    pub dead: u64,
+    /// The share of its latest runs that are failing or dead, from 0 to 1.
+    pub failure_rate: Option<f64>,
 }
 
 /// One occurrence of a schedule.
@@ -45,6 +58,10 @@ pub struct Run {
     pub at: Timestamp,
     /// Its message.
     pub id: EventId,
+    /// Where that is now, with the worst of its subscriptions; `None` if nothing is recorded.
+    pub outcome: Option<State>,
+    /// Its error there.
+    pub error: Option<String>,
 }
 
 impl FromRow for ScheduleInfo {
@@ -59,17 +76,19 @@ impl FromRow for ScheduleInfo {
         ) = row.take()?;
         let (edited, paused, next_at, changed_at, runs, error): (_, _, _, _, Option<String>, _) =
             row.take()?;
+        let cron = Cron::new(&expression, &zone).ok();
         // The scheduler has not worked it out yet.
         let next_at = match next_at {
-            Some(unknown) if unknown == Timestamp::UNIX_EPOCH => {
-                let cron = ferrybox_core::Cron::new(&expression, &zone).ok();
-                cron.and_then(|cron| cron.next_after(changed_at)).map(|next| next.timestamp())
-            }
+            Some(unknown) if unknown == Timestamp::UNIX_EPOCH => cron
+                .as_ref()
+                .and_then(|cron| cron.next_after(changed_at))
+                .map(|next| next.timestamp()),
             known => known,
         };
         let runs: Vec<_> =
             runs.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
-        let last_runs = runs.into_iter().map(|(at, id)| Run { at, id }).collect();
+        let last_runs =
+            runs.into_iter().map(|(at, id)| Run { at, id, outcome: None, error: None }).collect();
         Some(Self {
             name,
             expression,
@@ -82,6 +101,11 @@ impl FromRow for ScheduleInfo {
             next_at,
             last_runs,
             error,
+            in_words: cron.as_ref().map(Cron::in_words).unwrap_or_default(),
+            warnings: cron.as_ref().map(Cron::warnings).unwrap_or_default(),
+            instances: 0,
+            dead: 0,
+            failure_rate: None,
         })
     }
 }
@@ -128,38 +152,93 @@ impl Admin {
             paused, next_at, changed_at, last_runs, error from @schedules where name > $1 order by name limit $2";
         let select =
             self.database.sql("read the schedules", select).bind(after.unwrap_or_default());
-        self.database.read(select.bind(limit.min(1000))).await
+        let mut all: Vec<ScheduleInfo> = self.database.read(select.bind(limit.min(1000))).await?;
+        if !all.is_empty() {
+            self.add_health(&mut all).await?;
+        }
+        Ok(all)
+    }
+
+    async fn add_health(&self, schedules: &mut [ScheduleInfo]) -> Result<(), Error> {
+        let ids: Vec<_> =
+            schedules.iter().flat_map(|one| &one.last_runs).map(|run| run.id).collect();
+        let mut worst = HashMap::new();
+        for state in [State::Sent, State::Processed, State::Unrouted, State::Waiting, State::Dead] {
+            let found = self.find_ids(state, ids.clone(), WINDOW).await?;
+            worst.extend(found.into_iter().map(|found| (found.entry.id, found.entry)));
+        }
+        let (nodes, dead) = (self.live_nodes().await?, self.dead_by_schedule().await?);
+        for one in schedules {
+            for run in &mut one.last_runs {
+                let entry = worst.remove(&run.id);
+                (run.outcome, run.error) =
+                    (entry.as_ref().map(|one| one.state), entry.and_then(|one| one.error));
+            }
+            let has_failed =
+                |run: &&Run| run.error.is_some() && run.outcome != Some(State::Processed);
+            let (failed, runs) =
+                (one.last_runs.iter().filter(has_failed).count(), one.last_runs.len());
+            one.failure_rate = (runs > 0).then(|| failed as f64 / runs as f64);
+            one.dead = dead.get(&one.name).copied().unwrap_or(0);
+            let serving = nodes.iter().filter(|node| match &one.deliver_to {
+                Some(name) => {
+                    node.role == Role::Consumer.as_str() && node.subscriptions.contains_key(name)
+                }
+                None => node.role == Role::Relay.as_str(),
+            });
+            one.instances = serving.count();
+        }
+        Ok(())
+    }
+
+    async fn dead_by_schedule(&self) -> Result<HashMap<String, u64>, Error> {
+        let select = format!(
+            r#"select attributes from (select attributes from @dead order by seq desc limit {WINDOW}) newest
+               where attributes like '%"ferryschedule":%'"#
+        );
+        let mut counts = HashMap::new();
+        for json in self
+            .database
+            .read::<String>(self.database.sql("count the dead letters", select))
+            .await?
+        {
+            let mut attributes: HashMap<String, String> =
+                serde_json::from_str(&json).unwrap_or_default();
+            *counts
+                .entry(attributes.remove(attribute::SCHEDULE).unwrap_or_default())
+                .or_default() += 1;
+        }
+        Ok(counts)
     }
 
     /// Acts on a schedule, and says whether it exists.
     pub async fn change_schedule(&self, name: &str, action: ScheduleAction) -> Result<bool, Error> {
         ferrybox_core::limits::check_name("schedule", name)?;
         let database = &self.database;
+        let stored = "select expression, zone, type from @schedules where name = $1";
+        let stored =
+            database.query(database.sql("read the schedule", stored).bind(name)).await?.pop();
+        let Some((was, was_zone, event_type)): Option<(String, String, String)> = stored else {
+            return Ok(false);
+        };
+        // The log is all that is left of what it was.
+        let before = format!(", which was {event_type} at {was:?} in {was_zone}");
+        let simple =
+            |verb: &str, change: ScheduleChange| (verb.to_owned(), change.of(database, name));
+        let loses_it = matches!(action, ScheduleAction::Delete | ScheduleAction::Edit { .. });
         let (what, operation) = match action {
-            ScheduleAction::Trigger => {
-                ("trigger".to_owned(), ScheduleChange::Trigger.of(database, name))
-            }
-            ScheduleAction::Pause => ("pause".to_owned(), ScheduleChange::Pause.of(database, name)),
-            ScheduleAction::Resume => {
-                ("resume".to_owned(), ScheduleChange::Resume.of(database, name))
-            }
-            ScheduleAction::Delete => {
-                ("delete".to_owned(), ScheduleChange::Remove.of(database, name))
-            }
+            ScheduleAction::Trigger => simple("trigger", ScheduleChange::Trigger),
+            ScheduleAction::Pause => simple("pause", ScheduleChange::Pause),
+            ScheduleAction::Resume => simple("resume", ScheduleChange::Resume),
+            ScheduleAction::Delete => simple("delete", ScheduleChange::Remove),
             ScheduleAction::Edit { expression, zone } => {
-                let stored = database
-                    .sql("read the schedule", "select zone from @schedules where name = $1");
-                let Some(stored) = database.query::<String>(stored.bind(name)).await?.pop() else {
-                    return Ok(false);
-                };
-                let zone = zone.unwrap_or(stored);
-                (
-                    format!("set {expression:?} in {zone} on"),
-                    edit(database, name, &expression, &zone)?,
-                )
+                let zone = zone.unwrap_or(was_zone);
+                let operation = edit(database, name, &expression, &zone)?;
+                (format!("set {expression:?} in {zone} on"), operation)
             }
         };
-        self.commit_and_log(operation, format!("{what} the schedule {name}")).await
+        let before = if loses_it { &*before } else { "" };
+        self.commit_and_log(operation, format!("{what} the schedule {name}{before}")).await
     }
 
     /// Stops all schedules, or lets them run again.

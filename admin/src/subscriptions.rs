@@ -1,13 +1,13 @@
 //! The subscriptions that have registered in this database.
 
-use ferrybox_core::{Error, ErrorKind};
+use ferrybox_core::{Error, ErrorKind, EventId};
 use ferrybox_diesel::internal::subscriptions::{self, Registered};
 use ferrybox_diesel::internal::{Node, Role, handled_types};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::Admin;
+use crate::{Admin, Grouping, Outcomes};
 
 const CHANGING: &str = "change the subscription";
 
@@ -34,6 +34,14 @@ pub struct SubscriptionInfo {
     pub waiting_keys: u64,
     /// The nodes that run it, as of their last lease renewal.
     pub instances: Vec<Instance>,
+    /// Unsettled messages on the transport. With no instance, only a broker that was given can say.
+    pub lag: Option<u64>,
+    /// Its dead letters, among the newest 20,000.
+    pub dead: u64,
+    /// Whether there are older dead letters, which may be its own too.
+    pub dead_is_cut: bool,
+    /// How its handlers have fared.
+    pub outcomes: Outcomes,
 }
 
 /// One subscription on one running node.
@@ -42,6 +50,8 @@ pub struct SubscriptionInfo {
 pub struct Instance {
     /// The node's id.
     pub node: Uuid,
+    /// Its machine and process. A node of version 1 does not say.
+    pub place: Option<String>,
     /// When the node started.
     pub started_at: Timestamp,
     /// Its handler slots.
@@ -50,6 +60,26 @@ pub struct Instance {
     pub running: usize,
     /// Unsettled messages on the transport, for the whole subscription.
     pub lag: Option<u64>,
+    /// The message that it has been handling for longest, if that is over a second, and since when.
+    pub longest_call: Option<(EventId, Timestamp)>,
+}
+
+fn instances(nodes: &[Node], subscription: &str, has_inbox: bool) -> Vec<Instance> {
+    let role = if has_inbox { Role::Consumer } else { Role::Relay };
+    let live = nodes.iter().filter(|node| node.remaining > 0 && node.role == role.as_str());
+    let instance = |node: &Node| {
+        let load = node.subscriptions.get(subscription)?;
+        Some(Instance {
+            node: node.id,
+            place: load.place.clone(),
+            started_at: node.started_at,
+            concurrency: load.concurrency,
+            running: load.running,
+            lag: load.lag,
+            longest_call: load.calls.first().map(|call| (call.id, call.since)),
+        })
+    };
+    live.filter_map(instance).collect()
 }
 
 /// What an operator can do to a subscription.
@@ -72,45 +102,64 @@ pub enum SubscriptionAction {
 impl Admin {
     /// Every subscription that has an inbox here, or shares this outbox in memory.
     pub async fn subscriptions(&self) -> Result<Vec<SubscriptionInfo>, Error> {
+        let (mut outcomes, dead) =
+            (self.outcomes().await?, self.dead_shares(Grouping::Subscription).await?);
+        let dead_is_cut = self.has_uncounted_dead().await?;
+        let with_health = |(one, _): (SubscriptionInfo, _)| {
+            let own =
+                dead.iter().find(|share| share.filter.subscription.as_ref() == Some(&one.name));
+            let outcomes = outcomes.remove(&one.name).unwrap_or_default();
+            SubscriptionInfo {
+                dead: own.map_or(0, |share| share.count),
+                dead_is_cut,
+                outcomes,
+                ..one
+            }
+        };
+        Ok(self.registered().await?.into_iter().map(with_health).collect())
+    }
+
+    /// Each without its dead letters and outcomes, and whether it is on a broker.
+    pub(crate) async fn registered(&self) -> Result<Vec<(SubscriptionInfo, bool)>, Error> {
         let database = &self.database;
         let nodes = Node::all(database).await?;
         let counts = "select name, (select count(*) from (select 1 from @queues where subscription = name limit 10000) counted)
             from @subscriptions";
         let counts: Vec<(String, u64)> =
             database.read(database.sql("count the waiting keys", counts)).await?;
-        let describe = |Registered { spec, service, has_inbox, paused, kept, .. }| {
-            let role = if has_inbox { Role::Consumer } else { Role::Relay };
-            let live = nodes.iter().filter(|node| node.remaining > 0 && node.role == role.as_str());
-            let instances = live.filter_map(|node| {
-                let load = node.subscriptions.get(&spec.name)?;
-                let (concurrency, running, lag) = (load.concurrency, load.running, load.lag);
-                Some(Instance {
-                    node: node.id,
-                    started_at: node.started_at,
-                    concurrency,
-                    running,
-                    lag,
-                })
-            });
+        let describe = async |one: Registered| {
+            let Registered { spec, service, has_inbox, paused, kept, in_process } = one;
+            let instances = instances(&nodes, &spec.name, has_inbox);
+            let lag = match instances.iter().filter_map(|instance| instance.lag).max() {
+                None if instances.is_empty() && !in_process => self.broker_backlog(&spec).await,
+                reported => reported,
+            };
             let handled: Vec<_> = nodes.iter().flat_map(|node| node.handles(&spec.name)).collect();
             let is_missing = |pattern: &String| {
                 !handled.is_empty() && !handled.iter().any(|one| one.pattern == *pattern)
             };
-            SubscriptionInfo {
+            let waiting = counts.iter().find(|(name, _)| *name == spec.name);
+            let info = SubscriptionInfo {
                 missing_handlers: kept.iter().map(ToString::to_string).filter(is_missing).collect(),
-                instances: instances.collect(),
-                waiting_keys: counts
-                    .iter()
-                    .find(|(name, _)| *name == spec.name)
-                    .map_or(0, |(_, count)| *count),
+                waiting_keys: waiting.map_or(0, |(_, count)| *count),
                 patterns: spec.patterns.iter().map(ToString::to_string).collect(),
                 ordered: spec.ordered,
                 name: spec.name,
                 service,
                 paused,
-            }
+                instances,
+                lag,
+                dead: 0,
+                dead_is_cut: false,
+                outcomes: Outcomes::default(),
+            };
+            (info, !in_process)
         };
-        Ok(subscriptions::all(database).await?.into_iter().map(describe).collect())
+        let mut each = Vec::new();
+        for one in subscriptions::all(database).await? {
+            each.push(describe(one));
+        }
+        Ok(futures_util::future::join_all(each).await)
     }
 
     /// Acts on a subscription, and says whether it is registered.
@@ -119,7 +168,8 @@ impl Admin {
         name: &str,
         action: SubscriptionAction,
     ) -> Result<bool, Error> {
-        let Some(found) = self.subscriptions().await?.into_iter().find(|one| one.name == name)
+        let Some((found, _)) =
+            self.registered().await?.into_iter().find(|(one, _)| one.name == name)
         else {
             return Ok(false);
         };
@@ -186,6 +236,7 @@ impl Admin {
             )));
         }
         transaction.execute(sql("delete from @handled_types where subscription = $1")).await?;
+        transaction.execute(sql("delete from @outcomes where subscription = $1")).await?;
         transaction
             .execute(sql(
                 "insert into @flags (name) values ('retired/' || $1) on conflict do nothing",

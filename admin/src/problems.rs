@@ -1,0 +1,99 @@
+//! Everything that keeps a status from being all clear.
+
+use ferrybox_core::Error;
+use serde::Serialize;
+
+use crate::{Admin, Status, SubscriptionInfo};
+
+/// How long a due message may stay where it is.
+const OVERDUE_SECONDS: u32 = 300;
+
+/// Something that needs attention.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Problem {
+    /// Its kind: `no-relay`, `overdue`, `no-instance`, `paused`, `schedule`, `stuck`, `dead` or
+    /// `unrouted`.
+    pub code: &'static str,
+    /// A sentence for a person.
+    pub text: String,
+}
+
+fn problem(code: &'static str, text: impl Into<String>) -> Problem {
+    Problem { code, text: text.into() }
+}
+
+impl Admin {
+    pub(crate) async fn problems(&self, status: &Status) -> Result<Vec<Problem>, Error> {
+        let (backlogs, mut found) = (status.backlogs, Vec::new());
+        if status.relays == 0 && backlogs.pending.count > 0 {
+            found.push(problem("no-relay", "No relay is running, or none can reach its broker."));
+        } else if backlogs.pending.oldest_seconds > OVERDUE_SECONDS.into() {
+            found.push(problem(
+                "overdue",
+                "A message has been in the outbox for over five minutes.",
+            ));
+        }
+        let subscriptions = self.registered().await?;
+        found.extend(
+            subscriptions.iter().filter_map(|(one, on_broker)| of_subscription(one, *on_broker)),
+        );
+        found.extend(self.of_scheduling(status.frozen).await?);
+        let counted = [
+            (
+                "stuck",
+                status.stuck.len() as u64,
+                "Some keys are stuck behind a message that fails.",
+            ),
+            ("dead", backlogs.dead.count, "There are dead letters."),
+            ("unrouted", backlogs.unrouted.count, "Some messages matched no subscription."),
+        ];
+        let present = counted.into_iter().filter(|(_, count, _)| *count > 0);
+        found.extend(present.map(|(code, _, text)| problem(code, text)));
+        Ok(found)
+    }
+
+    async fn of_scheduling(&self, is_frozen: bool) -> Result<Vec<Problem>, Error> {
+        let sql = |template| {
+            let statement = self.database.sql("look at the schedules", template);
+            statement.with("slack", i64::from(OVERDUE_SECONDS) * 1_000_000)
+        };
+        let stopped = "select name, error from (select name, error from @schedules where next_at is null limit 20000) idle
+            where error is not null order by name limit 10";
+        let stopped: Vec<(String, String)> = self.database.read(sql(stopped)).await?;
+        let has_stopped = |(name, error)| {
+            problem("schedule", format!("The schedule {name} has stopped: {error}"))
+        };
+        let mut found: Vec<_> = stopped.into_iter().map(has_stopped).collect();
+
+        let late = "select coalesce((select min(due_at) from @delayed) < {now} - $slack, false),
+            exists (select 1 from @schedules where next_at < {now} - $slack and changed_at < {now} - $slack)";
+        let (has_late_message, has_late_schedule) =
+            self.database.read(sql(late)).await?.pop().unwrap_or((false, false));
+        if has_late_message || (has_late_schedule && !is_frozen) {
+            let what = if has_late_message { "delayed message" } else { "schedule" };
+            let text =
+                format!("A {what} is over five minutes late. A relay publishes it, if one runs.");
+            found.push(problem("overdue", text));
+        }
+        Ok(found)
+    }
+}
+
+fn of_subscription(one: &SubscriptionInfo, is_on_broker: bool) -> Option<Problem> {
+    let SubscriptionInfo { name, lag, waiting_keys, .. } = one;
+    let backlog = match (lag, waiting_keys) {
+        (Some(lag @ 1..), _) => Some(format!("The broker holds {lag} for it.")),
+        (_, 1..) => Some("It has waiting messages.".to_owned()),
+        _ => None,
+    };
+    if one.paused {
+        return backlog.map(|backlog| problem("paused", format!("{name} is paused. {backlog}")));
+    }
+    if !one.instances.is_empty() {
+        return None;
+    }
+    let unknown = "Messages may be waiting on its broker. If it is gone for good, retire it.";
+    let backlog = backlog.or((is_on_broker && lag.is_none()).then(|| unknown.to_owned()))?;
+    Some(problem("no-instance", format!("No instance of {name} is running. {backlog}")))
+}
