@@ -3,57 +3,18 @@
 use std::time::Duration;
 
 use axum::extract::{Path, Query};
-use axum::http::{StatusCode, Uri, header};
-use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Extension, Json, Router};
-use ferrybox_core::{Cron, Error, ErrorKind, EventId};
-use serde::{Deserialize, Serialize};
+use axum::{Json, Router};
+use ferrybox_core::Cron;
+use jiff::Timestamp;
+use serde::Deserialize;
 use serde_json::json;
+use uuid::Uuid;
 
-use super::guard::Admitted;
-use crate::{Action, Filter, ScheduleAction, SubscriptionAction};
-
-const LONGEST_REASON: usize = 4096;
-
-type Visitor = Extension<Admitted>;
-type Answer = Result<Response, Refusal>;
-
-pub(super) struct Refusal(StatusCode, String);
-
-impl Refusal {
-    pub(super) fn new(status: StatusCode, reason: impl Into<String>) -> Self {
-        Self(status, reason.into())
-    }
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        let status = match error.kind() {
-            ErrorKind::Invalid | ErrorKind::Setup => StatusCode::BAD_REQUEST,
-            _ => StatusCode::SERVICE_UNAVAILABLE,
-        };
-        Self(status, error.to_string())
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        (self.0, Json(json!({ "error": self.1 }))).into_response()
-    }
-}
-
-fn answer(value: impl Serialize) -> Answer {
-    Ok(Json(value).into_response())
-}
-
-fn found(exists: bool, what: &str) -> Answer {
-    if exists {
-        answer(json!({}))
-    } else {
-        Err(Refusal::new(StatusCode::NOT_FOUND, format!("there is no such {what}")))
-    }
-}
+use super::answer::{Answer, Paging, answer, as_refusal, found};
+use super::guard::Visitor;
+use super::message_routes;
+use crate::{ScheduleAction, SubscriptionAction};
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     Router::new()
@@ -66,13 +27,9 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
                 answer(visitor.admin.actions(paging.limit).await?)
             }),
         )
-        .route("/messages", get(messages).post(act))
-        .route("/messages/{id}", get(message))
-        .route("/count", get(count))
-        .route(
-            "/dead-groups",
-            get(async |visitor: Visitor| answer(visitor.admin.dead_groups().await?)),
-        )
+        .route("/log", get(log))
+        .route("/log/{id}", get(acted_on))
+        .merge(message_routes::routes())
         .route(
             "/subscriptions",
             get(async |visitor: Visitor| answer(visitor.admin.subscriptions().await?)),
@@ -86,53 +43,18 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         .route("/schedules/{name}", post(change_schedule))
         .route("/freeze", post(freeze))
         .route("/cron", get(cron))
+        .route("/cron/words", get(cron_words))
         .layer(axum::middleware::map_response(as_refusal))
 }
 
-/// axum refuses a bad path, query or body in plain text.
-async fn as_refusal(response: Response) -> Response {
-    let content_type = response.headers().get(header::CONTENT_TYPE);
-    let status = response.status();
-    if !status.is_client_error()
-        || !content_type.is_some_and(|value| value.as_bytes().starts_with(b"text/plain"))
-    {
-        return response;
-    }
-    let reason = axum::body::to_bytes(response.into_body(), LONGEST_REASON).await;
-    let reason =
-        reason.as_deref().map_or("the request is malformed".into(), String::from_utf8_lossy);
-    Refusal::new(status, reason).into_response()
-}
-
-#[derive(Deserialize)]
-#[serde(default)]
-struct Paging {
-    after: Option<String>,
-    limit: usize,
-}
-
-impl Default for Paging {
-    fn default() -> Self {
-        Self { after: None, limit: 50 }
-    }
-}
-
-/// A mistyped field must not widen a filter, so unknown ones are refused.
-fn filter_in(uri: &Uri) -> Result<Filter, Refusal> {
-    let is_paging = |pair: &&str| pair.starts_with("after=") || pair.starts_with("limit=");
-    let pairs: Vec<_> =
-        uri.query().unwrap_or_default().split('&').filter(|pair| !is_paging(pair)).collect();
-    let bad = |reason: String| Refusal::new(StatusCode::BAD_REQUEST, reason);
-    let uri =
-        format!("/?{}", pairs.join("&")).parse::<Uri>().map_err(|error| bad(error.to_string()))?;
-    Ok(Query::try_from_uri(&uri).map_err(|error| bad(error.body_text()))?.0)
-}
-
 async fn about(visitor: Visitor) -> Answer {
-    let (admin, read_only) = (&visitor.admin, visitor.read_only);
-    answer(
-        json!({ "read_only": read_only, "has_transport": admin.transport.is_some(), "namespace": admin.database.namespace() }),
-    )
+    let admin = &visitor.admin;
+    answer(json!({
+        "read_only": visitor.read_only,
+        "has_transport": admin.transport.is_some(),
+        "namespace": admin.database.namespace(),
+        "database": admin.database_name().await.ok(),
+    }))
 }
 
 async fn history(visitor: Visitor, Query(span): Query<Span>) -> Answer {
@@ -149,36 +71,23 @@ struct Span {
     minutes: Option<u16>,
 }
 
-async fn messages(visitor: Visitor, Query(paging): Query<Paging>, uri: Uri) -> Answer {
-    let after = paging.after.map(|cursor| cursor.parse()).transpose()?;
-    answer(visitor.admin.list(&filter_in(&uri)?, after.as_ref(), paging.limit).await?)
-}
-
-async fn count(visitor: Visitor, uri: Uri) -> Answer {
-    answer(json!({ "count": visitor.admin.count(&filter_in(&uri)?).await? }))
-}
-
-async fn message(visitor: Visitor, Path(id): Path<EventId>) -> Answer {
-    visitor.admin.show(id).await?.map_or_else(|| found(false, "message"), answer)
-}
-
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Act {
-    action: Action,
-    filter: Filter,
+struct LogPage {
+    before: Option<Timestamp>,
+    #[serde(default)]
+    skip: usize,
 }
 
-async fn act(visitor: Visitor, Json(Act { action, filter }): Json<Act>) -> Answer {
-    let left_out = match action {
-        Action::Replay => visitor.admin.left_out_of_replay(&filter).await?,
-        _ => 0,
-    };
-    let mut done = json!({ "count": visitor.admin.apply(action, &filter).await? });
-    if left_out > 0 {
-        done["left_out"] = left_out.into();
-    }
-    answer(done)
+async fn log(
+    visitor: Visitor,
+    Query(page): Query<LogPage>,
+    Query(paging): Query<Paging>,
+) -> Answer {
+    answer(visitor.admin.actions_before(page.before, paging.limit).await?)
+}
+
+async fn acted_on(visitor: Visitor, Path(id): Path<Uuid>, Query(page): Query<LogPage>) -> Answer {
+    answer(visitor.admin.acted_on(id, page.skip).await?)
 }
 
 #[derive(Deserialize)]
@@ -207,15 +116,21 @@ async fn broker_dead_letters(
 #[serde(deny_unknown_fields)]
 struct Replay {
     limit: Option<usize>,
+    #[serde(default)]
+    with_requests: bool,
 }
 
 async fn replay_broker_dead_letters(
     visitor: Visitor,
     Path(name): Path<String>,
-    Json(Replay { limit }): Json<Replay>,
+    Json(Replay { limit, with_requests }): Json<Replay>,
 ) -> Answer {
     let limit = limit.unwrap_or(Paging::default().limit);
-    answer(json!({ "count": visitor.admin.replay_broker_dead_letters(&name, limit).await? }))
+    let count = match with_requests {
+        true => visitor.admin.replay_broker_dead_letters_and_requests(&name, limit).await?,
+        false => visitor.admin.replay_broker_dead_letters(&name, limit).await?,
+    };
+    answer(json!({ "count": count }))
 }
 
 async fn schedules(visitor: Visitor, Query(paging): Query<Paging>) -> Answer {
@@ -249,6 +164,11 @@ struct Preview {
 
 async fn cron(Query(Preview { expression, zone }): Query<Preview>) -> Answer {
     let cron = Cron::new(&expression, zone.as_deref().unwrap_or("UTC"))?;
-    let next = cron.upcoming(jiff::Timestamp::now()).take(5);
+    let next = cron.upcoming(Timestamp::now()).take(5);
     answer(next.map(|next| next.strftime("%Y-%m-%dT%H:%M:%S%:z").to_string()).collect::<Vec<_>>())
+}
+
+async fn cron_words(Query(Preview { expression, .. }): Query<Preview>) -> Answer {
+    let cron = Cron::new(&expression, "UTC")?;
+    answer(json!({ "in_words": cron.in_words(), "warnings": cron.warnings() }))
 }

@@ -12,7 +12,7 @@ use ferrybox_core::EventId;
 use futures_util::future::BoxFuture;
 use subtle::ConstantTimeEq;
 
-use super::api::Refusal;
+use super::answer::Refusal;
 use crate::Admin;
 
 const SECURITY_HEADERS: [(HeaderName, &str); 4] = [
@@ -49,6 +49,8 @@ pub(super) struct Admitted {
     pub(super) read_only: bool,
 }
 
+pub(super) type Visitor = axum::Extension<Admitted>;
+
 fn text<'p>(request: &'p Parts, name: &str) -> Option<&'p str> {
     request.headers.get(name)?.to_str().ok()
 }
@@ -64,18 +66,27 @@ fn cookie(token: &str) -> String {
 }
 
 fn has_token(request: &Parts, token: &str) -> bool {
-    let bearer = text(request, "authorization").and_then(|value| value.strip_prefix("Bearer "));
+    let credentials = text(request, "authorization").and_then(|value| value.split_once(' '));
+    let bearer = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     let cookies =
         request.headers.get_all(header::COOKIE).into_iter().filter_map(|value| value.to_str().ok());
     let expected = cookie(token);
-    bearer.is_some_and(|bearer| same(bearer, token))
+    bearer.is_some_and(|(_, given)| same(given, token) | same(given.trim_start(), token))
         || cookies.flat_map(|all| all.split(';')).any(|one| same(one.trim(), &expected))
 }
 
 /// Swaps a token in the address for a cookie, so that it stays out of the browser's history.
 fn sign_in(request: &Parts, token: &str) -> Option<Response> {
     let Query(query) = Query::<HashMap<String, String>>::try_from_uri(&request.uri).ok()?;
-    query.get("token").filter(|given| request.method == Method::GET && same(given, token))?;
+    // A token that is pasted into an address is not encoded, so its `+` is read as a space.
+    let mut pairs = request.uri.query()?.split('&');
+    let as_typed = pairs.find_map(|pair| pair.strip_prefix("token="))?;
+    let decoded = query.get("token")?;
+    let is_right =
+        same(decoded, token) | same(as_typed, token) | same(&decoded.replace(' ', "+"), token);
+    if !is_right || request.method != Method::GET {
+        return None;
+    }
     let uri = request.extensions.get::<OriginalUri>().map_or(&request.uri, |original| &original.0);
     let secure = if text(request, "x-forwarded-proto") == Some("https") { "; Secure" } else { "" };
     let set_cookie =

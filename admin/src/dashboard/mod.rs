@@ -1,7 +1,9 @@
 //! The dashboard: embedded pages over JSON routes.
 
+mod answer;
 mod api;
 mod guard;
+mod message_routes;
 
 use std::sync::Arc;
 
@@ -23,14 +25,20 @@ macro_rules! assets {
     };
 }
 
-const ASSETS: [(&str, &str, &str); 10] = assets![
+const ASSETS: [(&str, &str, &str); 16] = assets![
     "style.css" "text/css",
     "icon.svg" "image/svg+xml",
     "app.js" "text/javascript",
     "ui.js" "text/javascript",
     "chart.js" "text/javascript",
     "overview.js" "text/javascript",
+    "entries.js" "text/javascript",
+    "acting.js" "text/javascript",
     "messages.js" "text/javascript",
+    "message.js" "text/javascript",
+    "search.js" "text/javascript",
+    "timeline.js" "text/javascript",
+    "log.js" "text/javascript",
     "dead.js" "text/javascript",
     "subscriptions.js" "text/javascript",
     "schedules.js" "text/javascript"
