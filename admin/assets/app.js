@@ -1,22 +1,46 @@
 // Picks the page from the address, and keeps it up to date.
 
 import { dead } from "./dead.js";
-import { message, messages } from "./messages.js";
+import { log } from "./log.js";
+import { message } from "./message.js";
+import { messages } from "./messages.js";
 import { overview } from "./overview.js";
 import { schedules } from "./schedules.js";
+import { search } from "./search.js";
 import { subscriptions } from "./subscriptions.js";
-import { fill, get, h, server, status } from "./ui.js";
+import { timeline } from "./timeline.js";
+import { fill, get, h, query, server, status, tickTimes, visible } from "./ui.js";
 
 const REFRESH_MS = 600;
-const PAGES = new Map(Object.entries({ overview, subscriptions, messages, message, schedules, dead }));
+/** How long the page stays still after someone last pointed at it or scrolled. */
+const READING_MS = 20000;
+const PAGES = new Map(Object.entries({ overview, subscriptions, messages, message, schedules, dead, search, timeline, log }));
 const main = document.querySelector("main");
 const problem = document.getElementById("problem");
 
 let current;
+let lastReadAt = 0;
+
+/** Why the page must not change now, if so. */
+function reasonToHold() {
+  const selection = getSelection();
+  if (document.getElementById("hold").checked) return "Held";
+  if (document.querySelector("dialog[open]")) return "Held while you decide";
+  if (main.querySelector(".live input:checked") || (!selection.isCollapsed && main.contains(selection.anchorNode))) return "Held while you select";
+  return Date.now() - lastReadAt < READING_MS && "Held while you read";
+}
+
+function showHold() {
+  const reason = reasonToHold();
+  const text = reason && current?.shownAt ? `${reason}, as of ${current.shownAt.toLocaleTimeString("en-GB")}` : "";
+  const held = document.getElementById("held");
+  if (held.textContent !== text) held.textContent = text;
+  if (!reason) tickTimes();
+}
 
 function showProblem(error) {
   problem.hidden = !error;
-  problem.textContent = error ? `This page is not up to date: ${error.message}` : "";
+  problem.textContent = error ? `This page is not up to date: ${visible(error.message)}` : "";
 }
 
 /** Makes `old` look like `fresh`, keeping the nodes that are the same so that focus and selection survive. */
@@ -40,30 +64,34 @@ function patch(old, fresh) {
   while (old.childNodes.length > wanted.length) old.lastChild.remove();
 }
 
-async function refresh(shown) {
+async function refresh(shown, isWanted = false) {
   const turn = ++shown.turn;
   clearTimeout(shown.timer);
   try {
     if (!document.hidden) {
       const content = await shown.page.live();
       if (shown !== current || turn !== shown.turn) return;
-      patch(shown.live, fill(h("div"), {}, [content]));
+      if (isWanted || !shown.shownAt || !reasonToHold()) {
+        patch(shown.live, fill(h("div"), {}, [content]));
+        shown.shownAt = new Date();
+      }
       showProblem(null);
     }
   } catch (error) {
     if (shown === current) showProblem(error);
   }
-  if (shown === current && turn === shown.turn) shown.timer = setTimeout(() => refresh(shown), REFRESH_MS);
+  if (shown === current && turn === shown.turn) shown.timer = setTimeout(() => refresh(shown), shown.page.refreshMs ?? REFRESH_MS);
 }
 
 function navigate() {
-  const [wanted, search] = location.hash.slice(1).split("?");
+  const [wanted, fields] = location.hash.slice(1).split("?");
   const name = PAGES.has(wanted) ? wanted : "overview";
-  const page = PAGES.get(name)(Object.fromEntries(new URLSearchParams(search)));
+  const page = PAGES.get(name)(Object.fromEntries(new URLSearchParams(fields)));
   for (const tab of document.querySelectorAll("nav a")) {
     tab.ariaCurrent = tab.hash.startsWith(`#${name}`) ? "page" : null;
   }
-  document.title = `${page.title} · ferrybox`;
+  document.title = `${page.title} · ${server.database ?? "ferrybox"}`;
+  lastReadAt = 0;
   const isFirst = !current;
   current = { page, live: h("div", { class: "live" }), turn: 0 };
   main.replaceChildren();
@@ -81,9 +109,22 @@ async function start() {
     setTimeout(start, 2000);
     return;
   }
-  document.getElementById("mode").textContent = server.read_only ? "Read-only" : "";
+  const zone = Intl.DateTimeFormat().resolvedOptions().timeZone;
+  document.getElementById("database").textContent = visible(server.database ?? server.namespace);
+  document.getElementById("mode").textContent = `· times in ${zone}${server.read_only ? " · Read-only" : ""}`;
+  document.getElementById("search").addEventListener("submit", (event) => {
+    event.preventDefault();
+    location.hash = `search?${query({ text: event.target.elements.text.value.trim() })}`;
+  });
+  for (const name of ["pointermove", "wheel", "touchmove"]) {
+    addEventListener(name, ({ target }) => (lastReadAt = target.closest?.(".live :is(table, pre, dl, .tree)") ? Date.now() : 0), { passive: true });
+  }
+  setInterval(showHold, 250);
   addEventListener("hashchange", navigate);
-  addEventListener("acted", () => refresh(current));
+  addEventListener("acted", () => {
+    lastReadAt = 0;
+    refresh(current, true);
+  });
   navigate();
 }
 

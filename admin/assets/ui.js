@@ -17,12 +17,16 @@ export function query(fields) {
   return new URLSearchParams(Object.entries(fields).filter(([, value]) => value !== null && value !== undefined && value !== ""));
 }
 
-export function get(path, fields = {}) {
-  return call(`${path}?${query(fields)}`);
+export function address(path, fields) {
+  return new URL(`${path}?${query(fields)}`, base);
 }
 
-export function post(path, body) {
-  return call(path, { method: "POST", headers: { "content-type": "application/json" }, body: JSON.stringify(body) });
+export function get(path, fields = {}) {
+  return call(address(path, fields));
+}
+
+export function post(path, body, signal) {
+  return call(path, { method: "POST", headers: { "content-type": "application/json" }, body: JSON.stringify(body), signal });
 }
 
 export async function status() {
@@ -31,12 +35,19 @@ export async function status() {
   return rest;
 }
 
+/** Writes out the characters that would turn the text around them backwards, or show as nothing. */
+export function visible(text) {
+  const written = (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return text.replace(/[^\P{Cc}\n\r\t]|[\p{Bidi_Control}\u2028\u2029]/gu, written);
+}
+
 export function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("on")) element.addEventListener(name.slice(2), value);
     else if (value !== false && value !== null && value !== undefined) element.setAttribute(name, value === true ? "" : value);
   }
-  element.append(...children.flat(Infinity).filter((child) => child || child === 0));
+  const present = children.flat(Infinity).filter((child) => child || child === 0);
+  element.append(...present.map((child) => (typeof child === "string" ? visible(child) : child)));
   return element;
 }
 
@@ -76,9 +87,29 @@ export function time(instant) {
   return instant && h("time", { datetime: instant, title: instant }, relative(instant));
 }
 
-setInterval(() => {
-  for (const element of document.querySelectorAll("time")) element.textContent = relative(element.dateTime);
-}, 250);
+export function tickTimes() {
+  for (const element of document.querySelectorAll("time")) element.firstChild.data = relative(element.dateTime);
+}
+
+/** The date and the time, in the browser's zone. */
+export function absolute(instant) {
+  return h("span", { class: "instant", title: instant }, new Date(instant).toLocaleString("sv"));
+}
+
+/** Both, for a cell. */
+export function stamp(instant) {
+  return instant && [absolute(instant), h("small", {}, time(instant))];
+}
+
+export function percent(share) {
+  return `${Math.ceil(share * 100)}%`;
+}
+
+/** Links to the same page with another value for `name`. */
+export function choices(page, name, labels, chosen) {
+  const each = Object.entries(labels).map(([value, label]) => (value === chosen ? h("b", {}, label) : link(page, { [name]: value }, label)));
+  return each.flatMap((choice, index) => [index > 0 && "·", choice]);
+}
 
 export function badge(text, tone = "quiet") {
   return h("span", { class: `badge ${tone}` }, text);
@@ -109,39 +140,60 @@ export function table(rows, columns, identify) {
   const titles = Object.keys(columns);
   const cells = rows.map((row) => titles.map((title) => h("div", { class: title === "Actions" && "actions" }, columns[title](row))));
   const used = titles.map((_, index) => index).filter((index) => cells.some((row) => row[index].hasChildNodes()));
-  const head = used.map((index) => h("th", { scope: "col" }, h("span", { class: titles[index] === "Actions" && "unseen" }, titles[index])));
+  const head = used.map((index) => h("th", { scope: "col" }, h("span", { class: ["Actions", "Select"].includes(titles[index]) && "unseen" }, titles[index])));
   const body = cells.map((row, at) => h("tr", { "data-row": identify(rows[at]) }, used.map((index) => h("td", { "data-label": titles[index] }, row[index]))));
   return h("table", { class: "card" }, h("thead", {}, h("tr", {}, head)), h("tbody", {}, body));
 }
 
 let toastTimer;
 
-function toast(text) {
+/** One with a control stays until the next. */
+export function toast(text, control) {
   const element = document.getElementById("toast");
-  element.textContent = text;
+  element.replaceChildren(h("span", {}, text, control && [" ", control]));
   clearTimeout(toastTimer);
-  toastTimer = setTimeout(() => element.replaceChildren(), 6000);
+  if (!control) toastTimer = setTimeout(() => element.replaceChildren(), 10000);
 }
 
 /** A button that acts, and shows what `act` returns or throws. A read-only dashboard has none. */
 export function action(label, act, style) {
+  let isBusy = false;
   const onclick = async () => {
+    // A double click must not act twice.
+    if (isBusy) return;
+    isBusy = true;
     try {
       const said = await act();
-      if (said) toast(said);
+      if (!said) return;
+      toast(said);
     } catch (error) {
       toast(error.message);
+    } finally {
+      isBusy = false;
     }
     dispatchEvent(new Event("acted"));
   };
   return !server.read_only && h("button", { type: "button", class: style, onclick }, label);
 }
 
-/** Resolves to whether the operator agreed. */
-export function ask(title, content, verb) {
+/** Resolves to whether the operator agreed. If `attempt` throws, the dialog stays open and says why. */
+export function ask(title, content, verb, attempt) {
+  const problem = h("p", { class: "bad", role: "alert", hidden: true });
+  const onsubmit = async (event) => {
+    if (!attempt) return;
+    event.preventDefault();
+    try {
+      await attempt();
+      dialog.close("yes");
+    } catch (error) {
+      problem.hidden = false;
+      problem.textContent = visible(error.message);
+    }
+  };
   const cancel = h("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
   const buttons = h("div", { class: "actions" }, cancel, h("button", { class: "primary", value: "yes" }, verb));
-  const dialog = h("dialog", { class: "card", "aria-label": title }, h("form", { method: "dialog" }, h("h2", {}, title), content, buttons));
+  const where = server.database && h("small", {}, "Database: ", server.database);
+  const dialog = h("dialog", { class: "card", "aria-label": title }, h("form", { method: "dialog", onsubmit }, h("h2", {}, title), content, where, problem, buttons));
   document.body.append(dialog);
   dialog.showModal();
   return new Promise((resolve) => {
