@@ -12,20 +12,22 @@ function roundUp(value) {
   return power * [1, 2, 5, 10].find((step) => step * power >= value);
 }
 
-/** A line chart. `series` maps each name to a function from a point to its value, or to nothing. */
+/** A line chart. `series` maps each name to a function from a point to its value, or to nothing for a gap. */
 export function chart(title, points, series, format, least = 1) {
   const lines = Object.entries(series).map(([name, pick]) => ({ name, values: points.map((point) => pick(point) ?? null) }));
   const top = roundUp(Math.max(least, ...lines.flatMap((line) => line.values)));
   const x = (index) => LEFT + (index * (WIDTH - LEFT - 2)) / (points.length - 1);
   const y = (value) => BOTTOM - (value * (BOTTOM - TOP)) / top;
   const step = (value, index) => `${x(index).toFixed(1)} ${y(value).toFixed(1)}h0`;
-  const path = ({ values }) => values.flatMap((value, index) => (value === null ? [] : step(value, index))).join("L");
+  const path = ({ values }) => values.map((value, index) => (value === null ? "" : `${(values[index - 1] ?? null) === null ? "M" : "L"}${step(value, index)}`)).join("");
   const latest = ({ name, values }) => {
-    const value = values.findLast((known) => known !== null);
-    const shown = value === undefined ? "–" : format(value);
+    const value = values.at(-1);
+    if (value === null && lines.every((line) => line.values.at(-1) === null)) return lines[0].name === name ? "no figure now" : "";
+    const shown = value === null ? "–" : format(value);
     return lines.length > 1 ? `${name} ${shown}` : `${shown} ${name}`;
   };
-  const clock = (point) => new Date(point.at).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
+  const weekday = Date.parse(points.at(-1).at) - Date.parse(points[0].at) > 12 * 3600000 ? "short" : undefined;
+  const clock = (point) => new Date(point.at).toLocaleTimeString([], { weekday, hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
   const level = (value) => [
     svg("line", { x1: LEFT, x2: WIDTH, y1: y(value), y2: y(value) }),
     svg("text", { x: LEFT - 5, y: y(value) + 3, "text-anchor": "end" }, format(value)),
@@ -40,7 +42,7 @@ export function chart(title, points, series, format, least = 1) {
       [0, top].map(level),
       svg("text", { x: LEFT, y: HEIGHT - 4 }, clock(points[0])),
       svg("text", { x: WIDTH, y: HEIGHT - 4, "text-anchor": "end" }, clock(points.at(-1))),
-      lines.map((line, index) => path(line) && svg("path", { class: `series-${index}`, d: `M${path(line)}` })),
+      lines.map((line, index) => path(line) && svg("path", { class: `series-${index}`, d: path(line) })),
     ),
   );
 }

@@ -1,17 +1,26 @@
-import { actionButtons } from "./messages.js";
-import { action, ask, counted, empty, field, get, h, heading, link, number, post, query, section, server, table, time } from "./ui.js";
+import { actionButtons, exportLink } from "./acting.js";
+import { action, ask, choices, counted, empty, field, get, h, heading, link, notice, post, query, section, server, stamp, table } from "./ui.js";
 
-function groups(found) {
+const GROUPINGS = { cause: "by cause", subscription: "by subscription", type: "by type" };
+const BROKER_PAGE = 50;
+
+function groups({ groups: found, more_groups, is_cut }) {
   if (found.length === 0) return empty("No dead letters", "A message that is out of attempts is kept here, with its error, until you replay or discard it.");
-  const filter = ({ subscription, type, error }) => ({ state: "dead", subscription, type, error });
   const columns = {
-    Error: (group) => h("span", { class: "bad" }, group.error),
-    Messages: (group) => [link("messages", filter(group), `${number(group.count)} × ${group.type}`), h("small", {}, group.subscription ?? "could not be sent")],
-    First: (group) => time(group.first_at),
-    Latest: (group) => time(group.last_at),
-    Actions: (group) => actionButtons(filter(group)),
+    Messages: ({ filter, count }) => link("messages", filter, h("b", { class: "instant" }, counted(count, "message"))),
+    Cause: ({ filter }) => filter.cause && h("span", { class: "bad" }, filter.cause),
+    Subscription: ({ filter }) => (filter.unsent ? "could not be sent" : filter.subscription),
+    Type: ({ filter }) => filter.type,
+    First: (group) => stamp(group.first_at),
+    Latest: (group) => stamp(group.last_at),
+    Actions: ({ filter }) => [actionButtons("dead", () => filter), exportLink(filter)],
   };
-  return [table(found, columns, (group) => JSON.stringify(filter(group))), h("small", {}, "The newest 20,000 dead letters, grouped by subscription, type and error.")];
+  return [
+    is_cut && notice("Only the newest 20,000 dead letters are counted here. An action counts, and takes, all that match."),
+    table(found, columns, (group) => JSON.stringify(group.filter)),
+    more_groups > 0 && notice(`This leaves out ${counted(more_groups, "smaller group")}.`),
+    found.some(({ filter }) => /\bN\b/.test(filter.cause)) && h("small", {}, "In a cause, N stands for an id or a number that differs."),
+  ];
 }
 
 function brokerForm(subscription) {
@@ -27,9 +36,11 @@ function brokerForm(subscription) {
 function onBroker(subscription) {
   const path = `subscriptions/${encodeURIComponent(subscription)}/dead`;
   let letters;
+  const replayable = () => letters.filter(({ event }) => !event.ferryreplyto);
   const replay = async () => {
-    if (!(await ask(`Replay: ${counted(letters.length, "dead letter")}`, h("p", {}, `They go to ${subscription} alone.`), "Replay"))) return null;
-    const { count } = await post(path, { limit: letters.length });
+    if (!(await ask(`Replay: ${counted(replayable().length, "dead letter")}`, h("p", {}, `They go to ${subscription} alone.`), "Replay"))) return null;
+    // A request stays dead, so counting it would reach a letter that is not shown.
+    const { count } = await post(path, { limit: replayable().length });
     letters = undefined;
     return `Replayed ${counted(count, "message")}.`;
   };
@@ -40,14 +51,16 @@ function onBroker(subscription) {
     Error: ({ error, attempts }) => [h("span", { class: "bad" }, error), h("small", {}, counted(attempts, "attempt"))],
   };
   return async () => {
-    letters ??= await get(path);
-    const title = heading("h2", `On the broker, for ${subscription}`, letters.length > 0 && action("Replay these", replay));
-    return section(title, letters.length > 0 ? table(letters, columns, ({ event }) => event.id) : empty("None on the broker", "Only a subscription with no inbox leaves its dead letters there."));
+    letters ??= await get(path, { limit: BROKER_PAGE });
+    const title = heading("h2", `On the broker, for ${subscription}`, replayable().length > 0 && action("Replay these", replay));
+    const cut = letters.length === BROKER_PAGE && notice(`These are the oldest ${BROKER_PAGE}. There may be more.`);
+    return section(title, cut, letters.length > 0 ? table(letters, columns, ({ event }) => event.id) : empty("None on the broker", "Only a subscription with no inbox leaves its dead letters there."));
   };
 }
 
-export function dead({ subscription }) {
+export function dead({ subscription, by = "cause" }) {
   const broker = subscription && onBroker(subscription);
-  const live = async () => [broker && (await broker()), section(broker && "In the database", groups(await get("dead-groups")))];
-  return { title: "Dead letters", fixed: [h("h1", {}, "Dead letters"), server.has_transport && brokerForm(subscription)], live };
+  const live = async () => [broker && (await broker()), section(broker && "In the database", groups(await get("dead-summary", { by })))];
+  const title = heading("h1", "Dead letters", choices("dead", "by", GROUPINGS, by));
+  return { title: "Dead letters", fixed: title, live, below: server.has_transport && brokerForm(subscription) };
 }

@@ -1,8 +1,12 @@
+import { actionsFor } from "./acting.js";
 import { chart } from "./chart.js";
-import { actionsFor, identify, typeLink } from "./messages.js";
-import { counted, duration, empty, get, h, heading, link, notice, number, section, status, table, time } from "./ui.js";
+import { identify, outcome, typeLink } from "./entries.js";
+import { actionTable } from "./log.js";
+import { choices, counted, duration, empty, get, h, heading, link, notice, number, section, stamp, status, table } from "./ui.js";
 
-const SPANS = { 2: "2 min", 10: "10 min", 60: "1 hour" };
+const SPANS = { 2: "2 min", 10: "10 min", 60: "1 hour", 360: "6 hours", 1440: "1 day" };
+/** Where each problem is looked into. The others have a tile or a table on this page. */
+const PLACES = { "no-instance": "subscriptions", paused: "subscriptions", schedule: "schedules", "no-relay": null, overdue: null };
 
 function tile(title, state, size, tone, hint) {
   const count = `${size.estimated ? "≤ " : ""}${number(size.count)}`;
@@ -11,40 +15,42 @@ function tile(title, state, size, tone, hint) {
   return h("a", { class: "card tile", href }, title, h("b", { class: size.count > 0 && tone }, count), h("small", {}, note));
 }
 
-function warnings({ relays, pending, paused, frozen }) {
+function warnings({ problems, paused, frozen }) {
+  const see = (page) => page && link(page, {}, `See the ${page}`);
   return [
-    relays === 0 && pending.count > 0 && notice("No relay is running, or none can reach its broker. Messages stay in the outbox until one does."),
-    paused.length > 0 && notice(`Paused: ${paused.join(", ")}. `, link("subscriptions", {}, "See the subscriptions")),
-    frozen && notice("All schedules are frozen. ", link("schedules", {}, "See the schedules")),
+    problems.filter(({ code }) => code in PLACES).map(({ code, text }) => h("p", { class: "card notice alarm" }, text, " ", see(PLACES[code]))),
+    paused.length > 0 && !problems.some(({ code }) => code === "paused") && notice(`Paused: ${paused.join(", ")}. `, see("subscriptions")),
+    frozen && notice("All schedules are frozen. ", see("schedules")),
   ];
 }
 
 function stuckKeys(stuck) {
   if (stuck.length === 0) return empty("No key is stuck", "A message that fails holds back its key until it succeeds or dies. It would show here.");
-  const behind = (one) => one.behind > 0 && h("small", {}, link("messages", { state: one.state, subscription: one.subscription, key: one.key }, `${number(one.behind)}${one.behind >= 1000 ? "+" : ""} behind it`));
+  const behind = (one) => one.behind > 0 && h("small", {}, link("messages", { state: one.state, subscription: one.subscription, key: one.key?.includes("***") ? null : one.key }, `${number(one.behind)}${one.behind >= 1000 ? "+" : ""} behind it`));
   const columns = {
     Key: (one) => [one.key ?? h("span", { class: "quiet" }, "none"), behind(one)],
     Tenant: (one) => one.tenant,
     Message: (one) => [typeLink(one), h("small", {}, one.subscription ?? "in the outbox")],
-    Error: (one) => [h("span", { class: "bad" }, one.error), h("small", {}, counted(one.attempts, "attempt"), ", next ", time(one.due_at))],
-    Since: (one) => time(one.at),
+    Error: outcome,
+    Since: (one) => stamp(one.at),
     Actions: (one) => actionsFor(one, ["retry-now"]),
   };
-  return table(stuck, columns, identify);
+  return [table(stuck, columns, identify), stuck.length >= 50 && notice("These are the 50 that have been stuck longest. ", link("messages", { state: "waiting" }, "List all that wait"))];
 }
 
 function charts(points) {
   const quantiles = (of) => Object.fromEntries(["p50", "p95", "p99"].map((name) => [name, (point) => point[of]?.[name]]));
+  const measured = (name) => (point) => (point.is_measured || point[name] > 0 ? point[name] : null);
   const milliseconds = (value) => (value < 1000 ? `${number(value)} ms` : `${number(value / 1000)} s`);
   const age = (value) => (value < 600 ? `${number(value)} s` : `${number(value / 60)} min`);
   return h("div", { class: "charts" }, [
-    chart("Throughput", points, { sent: (point) => point.sent, handled: (point) => point.handled }, (value) => `${number(value)}/s`),
-    chart("Backlog", points, { "pending and waiting": (point) => point.backlog }, number),
-    chart("Oldest in the backlog", points, { old: (point) => point.oldest_seconds }, age),
-    chart("Failure rate", points, { "of attempts": (point) => point.failure_rate * 100 }, (value) => `${number(value)}%`),
+    chart("Throughput", points, { sent: measured("sent"), handled: measured("handled") }, (value) => `${number(value)}/s`),
+    chart("Backlog", points, { "pending and waiting": (point) => (point.is_measured ? point.backlog : null) }, number),
+    chart("Oldest in the backlog", points, { old: (point) => (point.is_measured ? point.oldest_seconds : null) }, age),
+    chart("Failure rate", points, { "of attempts": measured("failure_rate") }, (value) => `${number(value * 100)}%`, 0.01),
     chart("Handler time", points, quantiles("handlers"), milliseconds),
     chart("Scheduled job time", points, quantiles("jobs"), milliseconds),
-    chart("Consumer lag", points, { messages: (point) => point.lag }, number),
+    chart("Consumer lag", points, { messages: (point) => (point.is_lag_measured ? point.lag : null) }, number),
   ]);
 }
 
@@ -53,8 +59,6 @@ export function overview({ minutes = "2" }) {
   const live = async () => {
     if (Date.now() - history.at > 15 * minutes + 900) history = { at: Date.now(), points: await get("history", { minutes }) };
     const [now, actions] = await Promise.all([status(), get("actions", { limit: 5 })]);
-    const spans = Object.entries(SPANS).map(([value, label]) => (value === minutes ? h("b", {}, label) : link("overview", { minutes: value }, label)));
-    const logged = { When: (one) => time(one.at), Who: (one) => one.actor, What: (one) => one.action };
     return [
       warnings(now),
       h("div", { class: "tiles" }, [
@@ -65,8 +69,8 @@ export function overview({ minutes = "2" }) {
         h("div", { class: "card tile" }, "Running", h("b", {}, number(now.relays + now.consumers)), h("small", {}, `${counted(now.relays, "relay")}, ${counted(now.consumers, "consumer")}`)),
       ]),
       section("Stuck keys", stuckKeys(now.stuck)),
-      section(heading("h2", "Activity", spans.flatMap((span, index) => [index > 0 && "·", span])), charts(history.points)),
-      actions.length > 0 && section("Latest actions", table(actions, logged, (one) => one.at)),
+      section(heading("h2", "Activity", choices("overview", "minutes", SPANS, minutes)), charts(history.points), h("small", {}, "A gap is a time in which nothing was measured: no node ran, or none could reach the database.")),
+      actions.length > 0 && section(heading("h2", "Latest actions", link("log", {}, "The whole log")), actionTable(actions)),
     ];
   };
   return { title: "Overview", fixed: h("h1", { class: "unseen" }, "Overview"), live };

@@ -1,6 +1,23 @@
-import { action, ask, badge, empty, field, get, h, heading, link, notice, post, section, status, table, time } from "./ui.js";
+import { stateBadge } from "./entries.js";
+import { absolute, action, ask, badge, counted, empty, field, get, h, heading, link, notice, percent, post, section, stamp, status, table } from "./ui.js";
 
 const PAGE_SIZE = 100;
+
+function inWords({ in_words, warnings }) {
+  return [h("div", {}, in_words), warnings.map((warning) => h("small", { class: "warn" }, `Note: ${warning}.`))];
+}
+
+function health({ instances, failure_rate, dead }) {
+  return [
+    h("div", { class: instances === 0 && "bad" }, counted(instances, "instance")),
+    failure_rate > 0 && h("small", { class: "bad" }, `${percent(failure_rate)} of its last runs failed`),
+    dead > 0 && h("small", {}, link("messages", { state: "dead", kind: "recurring" }, counted(dead, "dead letter"))),
+  ];
+}
+
+function run({ at, id, outcome, error }, index) {
+  return h("div", {}, link("message", { id }, absolute(at)), " ", outcome && stateBadge({ state: outcome }), index === 0 && error && h("small", { class: "bad" }, error));
+}
 
 /** Inputs for an expression and a zone, with the next runs under them as they are typed. */
 function cronEditor(expression, zone) {
@@ -10,8 +27,8 @@ function cronEditor(expression, zone) {
   let turn = 0;
   const update = async () => {
     const mine = ++turn;
-    const shown = await get("cron", values()).then(
-      (times) => [h("ol", {}, times.map((next) => h("li", {}, h("code", {}, next.replace("T", " "))))), ""],
+    const shown = await Promise.all([get("cron", values()), get("cron/words", values())]).then(
+      ([times, words]) => [h("div", {}, inWords(words), h("ol", {}, times.map((next) => h("li", {}, h("code", {}, next.replace("T", " ")))))), ""],
       (error) => [h("p", { class: "bad" }, error.message), error.message],
     );
     if (mine !== turn) return;
@@ -46,7 +63,7 @@ function actions({ name, paused }, latest) {
 
 function nextRun({ paused, error, next_at }, frozen) {
   if (error) return h("span", { class: "bad" }, error);
-  return paused || frozen ? badge(paused ? "paused" : "frozen", "warn") : time(next_at);
+  return paused || frozen ? badge(paused ? "paused" : "frozen", "warn") : stamp(next_at);
 }
 
 export function schedules({ after }) {
@@ -57,14 +74,17 @@ export function schedules({ after }) {
     const [listed, { frozen }] = await Promise.all([get("schedules", { after, limit: PAGE_SIZE }), status()]);
     found = listed;
     const freeze = async () => {
+      const warning = h("p", {}, "No schedule runs until you thaw them, and what falls due meanwhile is not made up for.");
+      if (!frozen && !(await ask("Freeze all schedules", warning, "Freeze"))) return null;
       await post("freeze", { frozen: !frozen });
       return frozen ? "The schedules run again." : "All schedules are frozen.";
     };
     const columns = {
       Schedule: (one) => [h("b", {}, one.name), h("small", {}, one.type, one.deliver_to && ` → ${one.deliver_to}`)],
-      When: (one) => [h("code", {}, one.expression), " ", one.edited && badge("edited"), h("small", {}, one.zone)],
+      When: (one) => [inWords(one), h("small", {}, h("code", {}, one.expression), ` in ${one.zone} `, one.edited && badge("edited"))],
       "Next run": (one) => nextRun(one, frozen),
-      "Last runs": (one) => (one.last_runs.length > 0 ? one.last_runs.slice(0, 3).map(({ at, id }) => h("div", {}, link("message", { id }, time(at)))) : "–"),
+      "Last runs": (one) => (one.last_runs.length > 0 ? one.last_runs.slice(0, 3).map(run) : "–"),
+      Health: health,
       Actions: (one) => actions(one, latest),
     };
     return [

@@ -1,4 +1,4 @@
-import { action, ask, badge, counted, empty, get, h, link, number, post, table, time } from "./ui.js";
+import { absolute, action, ask, badge, counted, empty, get, h, link, number, percent, post, table, time } from "./ui.js";
 
 function state({ paused, instances }) {
   if (paused) return badge("paused", "warn");
@@ -21,9 +21,21 @@ function actions({ name, paused, instances, missing_handlers }) {
   ];
 }
 
-function lag({ instances }) {
-  const known = instances.map((instance) => instance.lag).filter((value) => value !== null);
-  return known.length > 0 ? number(Math.max(...known)) : "–";
+function instance({ node, place, running, concurrency, started_at, longest_call }) {
+  const [id, since] = longest_call ?? [];
+  const longest = id && h("small", {}, link("message", { id }, "longest call"), " began ", time(since));
+  return h("div", { title: `node ${node}` }, `${running} of ${concurrency} slots busy`, h("small", {}, place && `${place}, `, "started ", time(started_at)), longest);
+}
+
+function failures({ outcomes: { failure_rate, failed, handled } }) {
+  if (failure_rate === null) return "–";
+  return [h("span", { class: failed > 0 && "bad" }, percent(failure_rate)), h("small", {}, `${number(failed)} of ${number(failed + handled)}`)];
+}
+
+function lastOutcome({ outcomes: { last_succeeded_at, last_failed_at } }) {
+  const both = [["succeeded", "good", last_succeeded_at], ["failed", "bad", last_failed_at]].filter(([, , at]) => at);
+  const [last, other] = both.sort((a, b) => Date.parse(b[2]) - Date.parse(a[2]));
+  return last ? [h("span", { class: last[1] }, last[0]), h("small", {}, absolute(last[2])), other && h("small", {}, `${other[0]} `, time(other[2]))] : "–";
 }
 
 export function subscriptions() {
@@ -34,9 +46,12 @@ export function subscriptions() {
       one.patterns.map((pattern) => h("div", {}, h("code", {}, pattern))),
       one.missing_handlers.map((pattern) => h("div", { class: "bad" }, "no handler for ", h("code", {}, pattern))),
     ],
-    Instances: (one) => one.instances.map((instance) => h("div", { title: instance.node }, `${instance.running} of ${instance.concurrency} slots busy`, h("small", {}, "started ", time(instance.started_at)))),
-    Lag: lag,
+    Instances: (one) => one.instances.map(instance),
+    Lag: (one) => (one.lag === null ? (one.instances.length > 0 ? "–" : "unknown") : number(one.lag)),
     Waiting: (one) => (one.waiting_keys > 0 ? link("messages", { state: "waiting", subscription: one.name }, counted(one.waiting_keys, "key")) : "–"),
+    Dead: (one) => (one.dead > 0 ? link("messages", { state: "dead", subscription: one.name }, h("b", { class: "bad" }, number(one.dead), one.dead_is_cut && "+")) : one.dead_is_cut ? "?" : "–"),
+    "Failing, 5 min": failures,
+    "Last outcome": lastOutcome,
     Actions: actions,
   };
   const live = async () => {
