@@ -6,7 +6,7 @@ use ferrybox_core::{
     BatchReport, BoxError, Error, EventBus, EventId, IntoMessage, Message, Settings, Transport,
 };
 use ferrybox_diesel::internal::retention::Cleaner;
-use ferrybox_diesel::internal::{Operation, outbox, spawn_sampler};
+use ferrybox_diesel::internal::{Operation, Session, outbox, spawn_sampler};
 use ferrybox_diesel::{Connection, Database};
 use tokio::sync::Notify;
 
@@ -105,6 +105,18 @@ impl Outbox {
         let report = relay::run_once(self, Arc::new(transport), settings).await?;
         Cleaner::of_outbox(&self.database, self.publisher.source(), settings).clean(None).await?;
         Ok(report)
+    }
+
+    /// Adds messages to a transaction of ferrybox's own, for the command.
+    #[doc(hidden)]
+    pub async fn publish_in(
+        &self,
+        transaction: &mut Session,
+        messages: Vec<Message>,
+    ) -> Result<(), Error> {
+        let prepared = messages.into_iter().map(|message| self.publisher.prepare(message));
+        let prepared: Vec<_> = prepared.collect::<Result<_, _>>()?;
+        transaction.execute_all(outbox::append(&self.database, &prepared)).await
     }
 
     fn append_all(
