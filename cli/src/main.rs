@@ -15,7 +15,10 @@ use failure::Failure;
 use tracing_subscriber::EnvFilter;
 
 fn main() -> ExitCode {
-    let args = Args::parse();
+    let args = match Args::try_parse() {
+        Ok(args) => args,
+        Err(error) => return failure::report_usage(&error),
+    };
     let is_server = matches!(args.command, Command::Relay(_) | Command::Dashboard(_));
     let level = if is_server { "warn,ferrybox=info,lapin=off" } else { "off" };
     let filter = EnvFilter::try_from_env("FERRYBOX_LOG").unwrap_or_else(|_| level.into());

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use ferrybox::internal::printable;
+use ferrybox::internal::{abridged, printable};
 use ferrybox::jiff::Timestamp;
 use unicode_width::UnicodeWidthStr;
 
@@ -40,15 +40,20 @@ pub(crate) fn either(
     if as_json { json(value) } else { lines(text) }
 }
 
-/// Prints aligned columns, and leaves out those that are empty in every row.
+/// Prints aligned columns, and leaves out those that are empty in every row. A long cell is cut in
+/// the middle.
 pub(crate) fn table<const N: usize>(
     titles: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Result<(), Failure> {
-    let shown = |cell: String| match printable(&cell, usize::MAX) {
-        whole if whole.len() <= WIDEST_CELL => whole,
-        _ => printable(&cell, WIDEST_CELL) + "…",
-    };
+    whole_table(titles, rows.into_iter().map(|row| row.map(|cell| abridged(&cell, WIDEST_CELL))))
+}
+
+pub(crate) fn whole_table<const N: usize>(
+    titles: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Result<(), Failure> {
+    let shown = |cell: String| printable(&cell, usize::MAX);
     let rows: Vec<_> = [titles.map(str::to_uppercase)]
         .into_iter()
         .chain(rows.into_iter().map(|row| row.map(shown)))
@@ -81,6 +86,19 @@ pub(crate) fn relative(instant: Timestamp) -> String {
         ahead @ 1.. => format!("in {}", duration(ahead.unsigned_abs())),
         behind => format!("{} ago", duration(behind.unsigned_abs())),
     }
+}
+
+/// In UTC, and how long ago that is.
+pub(crate) fn time(instant: Timestamp) -> String {
+    format!("{} ({})", instant.strftime("%Y-%m-%dT%H:%M:%SZ"), relative(instant))
+}
+
+pub(crate) fn list(items: &[impl ToString]) -> String {
+    items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+}
+
+pub(crate) fn percent(share: Option<f64>) -> String {
+    share.map(|share| format!("{:.0}%", (100.0 * share).ceil())).unwrap_or_default()
 }
 
 pub(crate) fn counted(count: u64, noun: &str) -> String {

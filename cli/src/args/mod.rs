@@ -1,17 +1,23 @@
 //! The command line.
 
+mod moment;
+mod selecting;
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::{Parser, Subcommand};
-use ferrybox::admin::{Admin, Cursor, Filter, Kind, State};
-use ferrybox::jiff::{SignedDuration, Timestamp};
+use ferrybox::admin::{Admin, Grouping, SensitiveFields, State};
+use ferrybox::jiff::Timestamp;
 use ferrybox::{Database, EventId, Pattern, Transport};
+pub(crate) use selecting::{InState, Listing, Matching, Selection};
 
 use crate::Failure;
 
 const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 bad usage or input, 3 not found, 4 `status --check` or `doctor` found trouble.";
+
+const OPTIONAL_DATABASE_TIME: std::time::Duration = std::time::Duration::from_secs(5);
 
 /// Runs and operates a ferrybox outbox and inbox.
 #[derive(Parser)]
@@ -86,6 +92,24 @@ impl Shared {
         admin.check().await?;
         Ok(admin)
     }
+
+    /// With the broker too, if one was given, which knows what waits for a subscription that is down.
+    pub(crate) async fn admin_with_broker(&self) -> Result<Admin, Failure> {
+        let admin = self.admin().await?;
+        Ok(self.broker().into_iter().fold(admin, Admin::with_transport))
+    }
+
+    /// The database may know of sensitive fields that a message from a broker does not list.
+    pub(crate) async fn sensitive_fields(&self) -> SensitiveFields {
+        let read = async { self.admin().await.ok()?.sensitive_fields().await.ok() };
+        let fields = tokio::time::timeout(OPTIONAL_DATABASE_TIME, read).await.ok().flatten();
+        if fields.is_none() && self.database.as_ref().is_some_and(|url| !url.is_empty()) {
+            crate::output::note(
+                "The database cannot be read, so only the fields that a message itself lists are masked.",
+            );
+        }
+        fields.unwrap_or_default()
+    }
 }
 
 #[derive(Subcommand)]
@@ -105,18 +129,15 @@ pub(crate) enum Command {
     Publish {
         /// One JSON event, an array or JSON Lines; - for standard input
         file: PathBuf,
+        /// Publish events whose sensitive fields are "***", as they are
+        #[arg(long)]
+        allow_masked: bool,
     },
     /// Print matching messages from a broker, one CloudEvents JSON object a line
-    Tail {
-        /// An event's name; * stands for one word, and a final ** for one or more
-        pattern: Pattern,
-        /// Be a durable subscription of this name, which goes on where it left off
-        #[arg(long, value_name = "NAME")]
-        subscription: Option<String>,
-    },
+    Tail(Tail),
     /// Show the backlog and the keys that are stuck
     Status {
-        /// Exit with 4 if anything is dead, unrouted or stuck, or pending with no relay
+        /// Exit with 4 if anything needs attention
         #[arg(long)]
         check: bool,
     },
@@ -129,7 +150,22 @@ pub(crate) enum Command {
         /// The message's id
         id: EventId,
     },
-    /// List, replay or discard dead letters
+    /// Find messages in every state, by an id or its start, a key, a tenant, or part of an error or payload
+    Search {
+        /// What to look for
+        #[arg(allow_negative_numbers = true)]
+        text: String,
+    },
+    /// Show what caused what, with each subscription's outcome
+    Timeline {
+        /// A correlation id, or the id of one of its messages
+        id: String,
+    },
+    /// Write messages as JSON Lines that `publish` reads
+    Export(Box<Export>),
+    /// List what operators have done
+    Actions(Actions),
+    /// List, group, edit, replay or discard dead letters
     #[command(subcommand)]
     Dead(Dead),
     /// List or change recurring messages
@@ -228,6 +264,14 @@ pub(crate) enum Dead {
         #[arg(long, requires = "subscription")]
         broker: bool,
     },
+    /// Count them by cause, ignoring ids and numbers
+    Groups {
+        /// cause, subscription or type
+        #[arg(long, default_value = "cause")]
+        by: Grouping,
+    },
+    /// Change one's payload, and replay it
+    Edit(Edit),
     /// Give them fresh attempts, with just the subscription that failed
     Replay {
         #[command(flatten)]
@@ -287,81 +331,58 @@ pub(crate) enum Subscriptions {
 }
 
 #[derive(clap::Args)]
-pub(crate) struct Listing {
+pub(crate) struct Tail {
+    /// An event's name; * stands for one word, and a final ** for one or more
+    pub(crate) pattern: Pattern,
+    /// Go on where the last tail of this name left off. It gets copies, and no service's messages
+    #[arg(long, value_name = "NAME")]
+    pub(crate) subscription: Option<String>,
+    /// Empty the queue that an earlier version of tail made under that name. Never give a service's
+    #[arg(long, requires = "subscription")]
+    pub(crate) adopt: bool,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Export {
+    /// The messages' ids; by default, all that match
+    pub(crate) ids: Vec<EventId>,
+    /// The state that they are in
+    #[arg(long, default_value = "dead")]
+    pub(crate) state: State,
     #[command(flatten)]
     pub(crate) matching: Matching,
+    /// Write a new file that only you can read, in place of the standard output
+    #[arg(long, short, value_name = "FILE")]
+    pub(crate) output: Option<PathBuf>,
+    /// Leave sensitive fields in clear, so that it can be published again. This is logged
+    #[arg(long)]
+    pub(crate) unmasked: bool,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Edit {
+    /// The dead letter's id
+    pub(crate) id: EventId,
+    /// Whose it is, if it is dead for several subscriptions
+    #[arg(long, value_name = "NAME")]
+    pub(crate) subscription: Option<String>,
+    /// Take the new payload from this file, or - for standard input, in place of $EDITOR
+    #[arg(long, value_name = "FILE")]
+    pub(crate) payload: Option<PathBuf>,
+    /// Print the payload to edit, and change nothing
+    #[arg(long, conflicts_with = "payload")]
+    pub(crate) print: bool,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Actions {
+    /// Print the ids of the messages that this action changed
+    #[arg(conflicts_with_all = ["before", "limit"])]
+    pub(crate) action: Option<ferrybox::uuid::Uuid>,
+    /// Only those before this time
+    #[arg(long, value_name = "TIME", value_parser = moment::moment)]
+    pub(crate) before: Option<Timestamp>,
     /// How many to list
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(1..=1000))]
     pub(crate) limit: u16,
-    /// Go on where an earlier listing ended
-    #[arg(long, value_name = "CURSOR", allow_hyphen_values = true)]
-    pub(crate) after: Option<Cursor>,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct InState {
-    /// The state that they are in
-    #[arg(long, default_value = "waiting")]
-    pub(crate) state: State,
-    #[command(flatten)]
-    pub(crate) selection: Selection,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Selection {
-    /// The messages' ids; or give a filter, or --all
-    pub(crate) ids: Vec<EventId>,
-    #[command(flatten)]
-    pub(crate) matching: Matching,
-    /// Every one
-    #[arg(long, conflicts_with = "ids")]
-    pub(crate) all: bool,
-    /// Do not ask before something that cannot be undone
-    #[arg(long, short)]
-    pub(crate) yes: bool,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Matching {
-    /// Only this event name
-    #[arg(long = "type", value_name = "NAME")]
-    event_type: Option<String>,
-    /// Only this subscription
-    #[arg(long, value_name = "NAME")]
-    pub(crate) subscription: Option<String>,
-    /// Only this tenant
-    #[arg(long)]
-    tenant: Option<String>,
-    /// Only this key
-    #[arg(long)]
-    key: Option<String>,
-    /// Only this correlation id
-    #[arg(long, value_name = "ID")]
-    correlation_id: Option<String>,
-    /// Only immediate, delayed or recurring ones
-    #[arg(long)]
-    kind: Option<Kind>,
-    /// Only from this RFC 3339 time on, or from this long ago, as in 2h
-    #[arg(long, value_name = "TIME", value_parser = moment)]
-    since: Option<Timestamp>,
-    /// Only before this time
-    #[arg(long, value_name = "TIME", value_parser = moment)]
-    until: Option<Timestamp>,
-}
-
-fn moment(text: &str) -> Result<Timestamp, &'static str> {
-    let ago = || Timestamp::now().checked_sub(text.parse::<SignedDuration>().ok()?).ok();
-    text.parse().ok().or_else(ago).ok_or("write it as 2026-01-31T09:00:00Z, or as 90m or 48h")
-}
-
-impl Matching {
-    pub(crate) fn filter(&self, state: State) -> Filter {
-        let mut filter = Filter::new(state);
-        (filter.event_type, filter.subscription) =
-            (self.event_type.clone(), self.subscription.clone());
-        (filter.tenant, filter.key) = (self.tenant.clone(), self.key.clone());
-        (filter.correlation_id, filter.kind) = (self.correlation_id.clone(), self.kind);
-        (filter.since, filter.until) = (self.since, self.until);
-        filter
-    }
 }
