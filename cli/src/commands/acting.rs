@@ -2,13 +2,13 @@
 
 use std::io::{IsTerminal, Write};
 
-use ferrybox::admin::{Action, Filter, State};
+use ferrybox::admin::{Action, Admin, Filter, Preview, State, Steps};
 use indicatif::ProgressBar;
 use serde_json::json;
 
-use crate::Failure;
 use crate::args::{Selection, Shared};
 use crate::output::{self, counted};
+use crate::{Failure, failure};
 
 pub(super) async fn apply(
     shared: &Shared,
@@ -29,6 +29,16 @@ pub(super) async fn replay_dead(
     apply_to(shared, Action::Replay, filter, selection).await
 }
 
+/// An action's verb, what is said when it is done, and whether it cannot be undone.
+fn words(action: Action) -> (&'static str, &'static str, bool) {
+    match action {
+        Action::Replay => ("Replay", "Replayed", false),
+        Action::RetryNow => ("Retry", "Ended the wait of", false),
+        Action::MarkHandled => ("Mark as handled", "Marked as handled:", true),
+        _ => ("Discard", "Discarded", true),
+    }
+}
+
 async fn apply_to(
     shared: &Shared,
     action: Action,
@@ -36,64 +46,94 @@ async fn apply_to(
     selection: &Selection,
 ) -> Result<(), Failure> {
     let state = filter.state;
-    if selection.ids.is_empty()
-        && !selection.all
-        && selection.matching.filter(state) == Filter::new(state)
-    {
-        return Err(Failure::Input(
-            "say which: give ids, a filter such as --tenant, or --all".to_owned(),
-        ));
+    let is_unfiltered = selection.matching.filter(state) == Filter::new(state);
+    if selection.ids.is_empty() && !selection.all && is_unfiltered {
+        let reason = "say which: give ids, a filter such as --tenant, or --all";
+        return Err(Failure::Input(reason.to_owned()));
     }
-    let admin = shared.admin().await?;
-    let (verb, done, is_final) = match action {
-        Action::Replay => ("Replay", "Replayed", false),
-        Action::RetryNow => ("Retry", "Ended the wait of", false),
-        Action::MarkHandled => ("Mark as handled", "Marked as handled:", true),
-        _ => ("Discard", "Discarded", true),
-    };
-    let (noun, mut count, mut missing) = (format!("{state} message"), 0, Vec::new());
+    let (admin, noun) = (shared.admin().await?, format!("{state} message"));
+    let (mut count, mut first, mut missing) = (0, Vec::new(), Vec::new());
     if selection.ids.is_empty() {
-        let total = admin.count(&filter).await?;
-        if is_final && total > 0 && !selection.yes {
-            confirm(&format!("{verb} {}? This cannot be undone.", counted(total, &noun)))?;
-        }
-        let left_out =
-            if action == Action::Replay { admin.left_out_of_replay(&filter).await? } else { 0 };
-        if left_out > 0 {
-            output::note(&format!(
-                "Leaving out {} whose caller was told that it failed. Give its id, or --with-requests.",
-                counted(left_out, "request")
-            ));
-        }
-        let bar = ProgressBar::new(total);
-        let applied =
-            admin.apply_with_progress(action, &filter, |so_far| bar.set_position(so_far)).await;
-        bar.finish_and_clear();
-        count = applied?;
+        let preview = admin.preview(action, &filter, selection.steps()).await?;
+        count = in_bulk(&admin, action, &preview, selection).await?;
+        first = preview.first;
     }
     for id in &selection.ids {
-        match admin.apply(action, &filter.clone().id(*id)).await? {
-            0 => missing.push(id.to_string()),
-            applied => count += applied,
+        let (one, before) = (filter.clone().id(*id), count);
+        if selection.dry_run {
+            let preview = admin.preview(action, &one, Steps::default()).await?;
+            count += preview.count;
+            first.extend(preview.first);
+        } else {
+            count += admin.apply(action, &one).await?;
         }
+        missing.extend((count == before).then(|| id.to_string()));
     }
-    output::either(
-        shared.json,
-        &json!({ "count": count }),
-        &format!("{done} {}.", counted(count, &noun)),
-    )?;
-    if missing.is_empty() {
-        Ok(())
-    } else {
-        Err(Failure::NotFound(format!("no {noun} has the id {}", missing.join(", "))))
+    let ((verb, done, _), taken) = (words(action), counted(count, &noun));
+    let printed = match (selection.dry_run, shared.json) {
+        (false, _) => {
+            output::either(shared.json, &json!({ "count": count }), &format!("{done} {taken}."))
+        }
+        (true, true) => output::json(&json!({ "count": count, "first": first })),
+        (true, false) if first.is_empty() => output::lines(&format!("No {noun} matches.")),
+        (true, false) => {
+            let shown = if count > first.len() as u64 { " These come first:" } else { "" };
+            output::lines(&format!("Would {} {taken}.{shown}", verb.to_lowercase()))
+                .and_then(|()| super::entries::table(&first))
+        }
+    };
+    let not_found = Failure::NotFound(format!("no {noun} has the id {}", missing.join(", ")));
+    failure::verdict(printed, (!missing.is_empty()).then_some(not_found))
+}
+
+/// Acts on just what was counted, unless it is a dry run.
+async fn in_bulk(
+    admin: &Admin,
+    action: Action,
+    preview: &Preview,
+    selection: &Selection,
+) -> Result<u64, Failure> {
+    let Preview { count, matching, left_out, filter, hint, .. } = preview;
+    hint.iter().for_each(|hint| output::note(hint));
+    if *left_out > 0 {
+        output::note(&format!(
+            "Leaving out {} whose caller was told that it failed. Give its id, or --with-requests.",
+            counted(*left_out, "request")
+        ));
     }
+    if matching > count {
+        output::note(&format!("Taking the oldest {count} of {matching}."));
+    }
+    if selection.dry_run || *count == 0 {
+        return Ok(*count);
+    }
+    let (verb, _, is_final) = words(action);
+    if is_final && !selection.yes {
+        let (which, database) = (filter.criteria(), admin.database_name().await?);
+        let which =
+            if which.is_empty() { "No filter".to_owned() } else { format!("Filter: {which}") };
+        let taken = counted(*count, &format!("{} message", filter.state));
+        confirm(&format!("{verb} {taken}? {which}. Database: {database}. This cannot be undone."))?;
+    }
+    let (bar, mut done) = (ProgressBar::new(*count), 0);
+    let progress = |so_far| {
+        done = so_far;
+        bar.set_position(so_far);
+    };
+    let applied = admin.apply_in_steps(action, filter, selection.steps(), progress).await;
+    bar.finish_and_clear();
+    if applied.is_err() && done > 0 {
+        output::note(&format!("It stopped after {done} of {count}."));
+    }
+    Ok(applied?)
 }
 
 fn confirm(question: &str) -> Result<(), Failure> {
     if !std::io::stdin().is_terminal() {
         return Err(Failure::Input(format!("{question} Add --yes to go ahead.")));
     }
-    let mut answer = String::new();
+    let (question, mut answer) =
+        (ferrybox::internal::printable(question, usize::MAX), String::new());
     let asked = write!(std::io::stderr(), "{question} [y/N] ")
         .and_then(|()| std::io::stdin().read_line(&mut answer));
     asked.map_err(Failure::io("ask for confirmation"))?;
@@ -101,31 +141,4 @@ fn confirm(question: &str) -> Result<(), Failure> {
         "y" | "yes" => Ok(()),
         _ => Err(Failure::Input("nothing was changed".to_owned())),
     }
-}
-
-pub(super) async fn replay_on_broker(
-    shared: &Shared,
-    selection: &Selection,
-    with_requests: bool,
-) -> Result<(), Failure> {
-    let subscription = super::listing::broker_subscription(&selection.matching)?;
-    // A service with no inbox may have no database at all. If there is one, the action is logged there.
-    let count = match shared.database {
-        Some(_) => {
-            let admin = shared.admin().await?.with_transport(shared.broker()?);
-            match with_requests {
-                true => admin.replay_broker_dead_letters_and_requests(subscription, 1000).await?,
-                false => admin.replay_broker_dead_letters(subscription, 1000).await?,
-            }
-        }
-        None if with_requests => {
-            shared.broker()?.replay_dead_letters_and_requests(subscription, 1000).await?
-        }
-        None => shared.broker()?.replay_dead_letters(subscription, 1000).await?,
-    };
-    output::either(
-        shared.json,
-        &json!({ "count": count }),
-        &format!("Replayed {}.", counted(count as u64, "dead letter")),
-    )
 }

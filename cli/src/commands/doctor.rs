@@ -2,7 +2,7 @@ use ferrybox::Diagnosis;
 use ferrybox::admin::Admin;
 
 use crate::args::Shared;
-use crate::{Failure, output};
+use crate::{Failure, failure, output};
 
 pub(super) async fn run(shared: &Shared) -> Result<(), Failure> {
     let is_given = |url: &Option<String>| url.as_ref().is_some_and(|url| !url.is_empty());
@@ -15,8 +15,7 @@ pub(super) async fn run(shared: &Shared) -> Result<(), Failure> {
         (_, false) => Admin::new(&shared.database()?).doctor().await?,
     };
     let printed = output::either(shared.json, &found, &text(&found));
-    // The code counts even if nobody read to the end.
-    if found.findings.is_empty() { printed } else { Err(Failure::NeedsAttention) }
+    failure::verdict(printed, (!found.findings.is_empty()).then_some(Failure::NeedsAttention))
 }
 
 fn text(found: &Diagnosis) -> String {

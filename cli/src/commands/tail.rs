@@ -3,26 +3,63 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ferrybox::admin::SensitiveFields;
 use ferrybox::internal::Backoff;
 use ferrybox::transport::{Delivery, Sink, SubscriptionSpec};
 use ferrybox::{DeadLetter, Error, Pattern, Transport, attribute, cloudevents, limits};
 
 use super::serving::stop_signal;
+use crate::args::{Shared, Tail};
 use crate::{Failure, output};
 
 const CLOSING_TIME: Duration = Duration::from_secs(5);
 
-pub(super) async fn run(
-    transport: Arc<dyn Transport>,
-    pattern: Pattern,
-    name: Option<String>,
-) -> Result<(), Failure> {
-    let stop = stop_signal()?;
-    let spec = match name {
-        Some(name) => limits::check_name("subscription", &name)
-            .map(|()| SubscriptionSpec::new(&name, vec![pattern]))?,
+/// No service's group can have a `+`, so a tail never shares one.
+fn own_spec(name: &str, pattern: Pattern) -> SubscriptionSpec {
+    let mut spec = SubscriptionSpec::new(&format!("{name}.tail"), vec![pattern]);
+    // Version 1 used the bare name as its group, and a log can say how far that had come.
+    (spec.group, spec.starts_at) = (format!("{name}+tail"), Some(name.to_owned()));
+    spec
+}
+
+async fn refuse_a_services(shared: &Shared, name: &str) -> Result<(), Failure> {
+    if shared.database.as_ref().is_none_or(String::is_empty) {
+        return Ok(());
+    }
+    match shared.admin().await?.subscriptions().await?.iter().find(|one| one.name == name) {
+        None => Ok(()),
+        Some(one) => Err(Failure::Input(format!(
+            "{name:?} is a subscription of {}, whose messages --adopt would take",
+            one.service
+        ))),
+    }
+}
+
+/// A queue has no position to start at, so what version 1 left there stays.
+async fn note_earlier_queue(transport: &dyn Transport, name: &str) {
+    if transport.capabilities().system == "rabbitmq"
+        && let Ok(Some(count)) = transport.backlog(&SubscriptionSpec::new(name, Vec::new())).await
+    {
+        output::note(&format!(
+            "The queue of {name:?} has {count} messages, and is left alone. If an earlier tail made it, \
+             and no service, --adopt reads it."
+        ));
+    }
+}
+
+pub(super) async fn run(shared: &Shared, options: Tail) -> Result<(), Failure> {
+    let (stop, transport) = (stop_signal()?, shared.broker()?);
+    let Tail { pattern, subscription, adopt } = options;
+    subscription.iter().try_for_each(|name| limits::check_name("subscription", name))?;
+    let spec = match &subscription {
+        Some(name) if adopt => {
+            refuse_a_services(shared, name).await?;
+            SubscriptionSpec::new(name, vec![pattern])
+        }
+        Some(name) => own_spec(name, pattern),
         None => SubscriptionSpec::temporary(vec![pattern]),
     };
+    let (fields, mut earlier) = (shared.sensitive_fields().await, spec.starts_at.clone());
     let (sink, mut deliveries) = Sink::new(spec.prefetch);
     // It has a task of its own, since printing blocks for as long as the reader likes.
     let mut consuming = tokio::spawn(consume(transport.clone(), spec.clone(), sink.clone()));
@@ -31,9 +68,14 @@ pub(super) async fn run(
         tokio::select! {
             biased;
             () = &mut stop => break Ok(()),
-            () = sink.became_ready() => output::note("ready"),
+            () = sink.became_ready() => {
+                output::note("ready");
+                if let Some(name) = earlier.take() {
+                    note_earlier_queue(&*transport, &name).await;
+                }
+            }
             Some(delivery) = deliveries.next() => {
-                if let Err(failure) = print(&*transport, &spec, delivery).await {
+                if let Err(failure) = print(&*transport, &spec, &fields, delivery).await {
                     break Err(failure);
                 }
             }
@@ -70,6 +112,7 @@ async fn consume(
 async fn print(
     transport: &dyn Transport,
     spec: &SubscriptionSpec,
+    fields: &SensitiveFields,
     delivery: Delivery,
 ) -> Result<(), Failure> {
     if delivery.is_revoked() {
@@ -80,7 +123,7 @@ async fn print(
             let is_for_another =
                 message.attribute(attribute::REPLAY_FOR).is_some_and(|name| name != spec.name);
             if spec.matches(message.event_type()) && !is_for_another {
-                output::lines(&cloudevents::to_json(&message.masked()))?;
+                output::lines(&cloudevents::to_json(&fields.mark(message).masked()))?;
             }
         }
         Err(error) => {
