@@ -1,103 +1,13 @@
-//! The commands that only look.
+//! The commands that list messages.
 
-use ferrybox::admin::{BrokerDeadLetter, Entry, Filter, Size, State};
-use ferrybox::{ErrorKind, EventId};
+use ferrybox::ErrorKind;
+use ferrybox::admin::{DeadShare, Grouping, State};
 use serde_json::json;
 
+use super::entries;
 use crate::Failure;
 use crate::args::{Listing, Shared};
 use crate::output::{self, counted, or_blank, relative};
-
-fn entries(entries: &[Entry]) -> Result<(), Failure> {
-    let row = |entry: &Entry| {
-        [
-            entry.id.to_string(),
-            entry.state.to_string(),
-            or_blank(&entry.event_type),
-            or_blank(&entry.subscription),
-            or_blank(&entry.tenant),
-            or_blank(&entry.key),
-            relative(entry.at),
-            if entry.attempts > 0 { entry.attempts.to_string() } else { String::new() },
-            or_blank(&entry.error),
-        ]
-    };
-    output::table(
-        ["id", "state", "type", "subscription", "tenant", "key", "when", "attempts", "error"],
-        entries.iter().map(row),
-    )
-}
-
-pub(super) async fn status(shared: &Shared, check: bool) -> Result<(), Failure> {
-    let status = shared.admin().await?.status().await?;
-    let backlogs = status.backlogs;
-    let is_stranded = status.relays == 0 && backlogs.pending.count > 0;
-    if shared.json {
-        output::json(&status)?;
-    } else {
-        let row = |(state, size): (&str, Size)| {
-            let oldest = if size.count > 0 {
-                output::duration(size.oldest_seconds as u64)
-            } else {
-                String::new()
-            };
-            [
-                state.to_owned(),
-                format!("{}{}", if size.estimated { "up to " } else { "" }, size.count),
-                oldest,
-            ]
-        };
-        let sizes = [
-            ("pending", backlogs.pending),
-            ("waiting", backlogs.waiting),
-            ("unrouted", backlogs.unrouted),
-            ("dead", backlogs.dead),
-        ];
-        output::table(["state", "messages", "oldest"], sizes.map(row))?;
-        output::lines(&format!(
-            "\nRunning: {}, {}.",
-            counted(status.relays as u64, "relay"),
-            counted(status.consumers as u64, "consumer")
-        ))?;
-        let notes = [
-            (is_stranded, "No relay is running, or none can reach its broker.".to_owned()),
-            (!status.paused.is_empty(), format!("Paused: {}.", status.paused.join(", "))),
-            (status.frozen, "All schedules are frozen.".to_owned()),
-            (status.stuck.is_empty(), "No key is stuck.".to_owned()),
-            (!status.stuck.is_empty(), "\nStuck keys:".to_owned()),
-        ];
-        notes
-            .iter()
-            .filter(|(applies, _)| *applies)
-            .try_for_each(|(_, note)| output::lines(note))?;
-        if !status.stuck.is_empty() {
-            let rows = status.stuck.iter().map(|stuck| {
-                let entry = &stuck.entry;
-                let place = entry.subscription.clone().unwrap_or_else(|| "(outbox)".to_owned());
-                let (behind, next) =
-                    (stuck.behind.map(|behind| behind.to_string()), entry.due_at.map(relative));
-                [
-                    or_blank(&entry.key),
-                    or_blank(&entry.tenant),
-                    place,
-                    relative(entry.at),
-                    or_blank(&behind),
-                    or_blank(&next),
-                    entry.id.to_string(),
-                    or_blank(&entry.error),
-                ]
-            });
-            output::table(
-                ["key", "tenant", "subscription", "since", "behind", "next try", "id", "error"],
-                rows,
-            )?;
-        }
-    }
-    let has_trouble = is_stranded
-        || backlogs.dead.count + backlogs.unrouted.count > 0
-        || !status.stuck.is_empty();
-    if check && has_trouble { Err(Failure::NeedsAttention) } else { Ok(()) }
-}
 
 pub(super) async fn messages(
     shared: &Shared,
@@ -133,12 +43,20 @@ pub(super) async fn messages(
                 }
             }
         }
+        if found.is_empty() {
+            for state in [State::Dead, State::Waiting, State::Sent] {
+                if let Ok(Some(hint)) = admin.hint(&listing.matching.filter(state)).await {
+                    output::note(&hint);
+                    break;
+                }
+            }
+        }
         match (shared.json, found.is_empty()) {
             (true, _) => {
                 return output::json(&json!({ "entries": found, "states_with_more": unfinished }));
             }
             (_, true) => output::lines("No message matches.")?,
-            (_, false) => entries(&found)?,
+            (_, false) => entries::table(&found)?,
         }
         unfinished
             .iter()
@@ -146,10 +64,13 @@ pub(super) async fn messages(
         return Ok(());
     };
     let page = admin.list(&listing.matching.filter(state), listing.after.as_ref(), limit).await?;
+    if page.entries.is_empty() {
+        admin.hint(&listing.matching.filter(state)).await?.inspect(|hint| output::note(hint));
+    }
     match (shared.json, page.entries.is_empty()) {
         (true, _) => return output::json(&page),
         (_, true) => output::lines(&format!("No {state} message matches."))?,
-        (_, false) => entries(&page.entries)?,
+        (_, false) => entries::table(&page.entries)?,
     }
     if let Some(next) = page.next {
         let why = if page.search_cut_short {
@@ -162,84 +83,59 @@ pub(super) async fn messages(
     Ok(())
 }
 
-pub(super) async fn show(shared: &Shared, id: EventId) -> Result<(), Failure> {
-    let detail = shared
-        .admin()
-        .await?
-        .show(id)
-        .await?
-        .ok_or_else(|| Failure::NotFound(format!("no message has the id {id}")))?;
-    if shared.json {
-        return output::json(&detail);
-    }
-    if let Some(message) = &detail.message {
-        let mut headers = Vec::new();
-        ferrybox::cloudevents::Binding::Amqp.write_headers(message, |name, value| {
-            if name != "traceparent" && name != "ce-specversion" {
-                headers.push(format!(
-                    "{:16}{}",
-                    name.trim_start_matches("ce-"),
-                    ferrybox::internal::printable(value, usize::MAX)
-                ));
-            }
-        });
-        output::lines(&format!(
-            "{}\n\n{}\n",
-            headers.join("\n"),
-            detail.payload_text().unwrap_or_default()
-        ))?;
-    }
-    for entry in &detail.states {
-        let place =
-            entry.subscription.as_ref().map(|name| format!(" for {name}")).unwrap_or_default();
-        let attempts = if entry.attempts > 0 {
-            format!(", after {}", counted(entry.attempts.into(), "attempt"))
-        } else {
-            String::new()
-        };
-        let error = entry.error.as_ref().map(|error| format!(": {error}")).unwrap_or_default();
-        output::lines(&format!("{}{place}, {}{attempts}{error}", entry.state, relative(entry.at)))?;
-    }
-    for (title, related) in
-        [("Caused by", detail.cause.as_slice()), ("Followed by", &detail.effects)]
-    {
-        if !related.is_empty() {
-            output::lines(&format!("\n{title}:"))?;
-            entries(related)?;
+pub(super) async fn search(shared: &Shared, text: &str) -> Result<(), Failure> {
+    let found = shared.admin().await?.search(text).await?;
+    match (shared.json, found.hits.is_empty()) {
+        (true, _) => return output::json(&found),
+        (_, true) => output::lines("No message matches.")?,
+        (_, false) => {
+            entries::table_of_hits(found.hits.iter().map(|hit| (&hit.entry, hit.matched)))?
         }
+    }
+    if !found.with_more.is_empty() {
+        let states = output::list(&found.with_more);
+        output::note(&format!(
+            "More {states} messages match; `messages --state` lists them by a filter."
+        ));
+    }
+    if !found.cut_short.is_empty() {
+        let states = output::list(&found.cut_short);
+        output::note(&format!(
+            "Of the {states} messages, it read only 10,000, and 8 MiB of their payloads."
+        ));
     }
     Ok(())
 }
 
-/// The subscription whose dead letters are on the broker. No other filter works there.
-pub(super) fn broker_subscription(matching: &crate::args::Matching) -> Result<&str, Failure> {
-    let name = matching.subscription.as_deref().unwrap_or_default();
-    ferrybox::limits::check_name("subscription", name)?;
-    match matching.filter(State::Dead) == Filter::new(State::Dead).subscription(name) {
-        true => Ok(name),
-        false => Err(Failure::Input("with --broker, the only filter is --subscription".to_owned())),
+pub(super) async fn dead_groups(shared: &Shared, by: Grouping) -> Result<(), Failure> {
+    let summary = shared.admin().await?.dead_summary(by).await?;
+    if shared.json || summary.groups.is_empty() {
+        return output::either(shared.json, &summary, "There are no dead letters.");
     }
-}
-
-pub(super) async fn on_broker(shared: &Shared, listing: &Listing) -> Result<(), Failure> {
-    let subscription = broker_subscription(&listing.matching)?;
-    let letters = shared.broker()?.dead_letters(subscription, listing.limit.into()).await?;
-    let letters: Vec<_> = letters.iter().map(BrokerDeadLetter::from).collect();
-    if shared.json || letters.is_empty() {
-        return output::either(shared.json, &letters, "There are none on the broker.");
-    }
-    let rows = letters.iter().map(|letter| {
-        let (message, attempts) = (&letter.message, letter.attempts.to_string());
-        let (tenant, key) =
-            (message.tenant().map(ToString::to_string), message.key().unwrap_or_default());
+    let row = |DeadShare { filter, count, first_at, last_at, .. }| {
+        let whose =
+            if filter.unsent { "(unsent)".to_owned() } else { or_blank(&filter.subscription) };
+        let (first, last) = (relative(first_at), relative(last_at));
         [
-            message.id().to_string(),
-            message.event_type().to_owned(),
-            or_blank(&tenant),
-            key.to_owned(),
-            attempts,
-            letter.error.clone(),
+            count.to_string(),
+            whose,
+            or_blank(&filter.event_type),
+            first,
+            last,
+            or_blank(&filter.cause),
         ]
-    });
-    output::table(["id", "type", "tenant", "key", "attempts", "error"], rows)
+    };
+    let titles = ["count", "subscription", "type", "first", "latest", "cause"];
+    // A cause is for pasting into --cause.
+    output::whole_table(titles, summary.groups.into_iter().map(row))?;
+    if summary.more_groups > 0 {
+        let more = counted(summary.more_groups as u64, "smaller group");
+        output::note(&format!("This leaves out {more}."));
+    }
+    if summary.is_cut {
+        output::note(
+            "Only the newest 20,000 dead letters are counted. An action takes all that match.",
+        );
+    }
+    Ok(())
 }

@@ -1,34 +1,41 @@
 mod acting;
+mod actions;
+mod broker;
 mod doctor;
+mod edit;
+mod entries;
+mod export;
 mod listing;
+mod publish;
 mod schedules;
 mod serving;
+mod show;
+mod status;
 mod subscriptions;
 mod tail;
 
-use std::path::Path;
-
 use clap::CommandFactory;
+use ferrybox::Dialect;
 use ferrybox::admin::{Action, State};
 use ferrybox::jiff::Timestamp;
-use ferrybox::{Dialect, Outbox};
 use serde_json::json;
 
 use crate::args::{Args, Command, Cron, Dead, MessageAction, Shared};
-use crate::input::Text;
 use crate::{Failure, output};
 
 pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
     match command {
         Command::Migrate { print, from } => migrate(&shared, print, from).await,
         Command::Relay(options) => serving::relay(shared, options).await,
-        Command::Publish { file } => publish(&shared, &file).await,
-        Command::Tail { pattern, subscription } => {
-            tail::run(shared.broker()?, pattern, subscription).await
-        }
-        Command::Status { check } => listing::status(&shared, check).await,
+        Command::Publish { file, allow_masked } => publish::run(&shared, &file, allow_masked).await,
+        Command::Tail(options) => tail::run(&shared, options).await,
+        Command::Status { check } => status::run(&shared, check).await,
         Command::Doctor => doctor::run(&shared).await,
-        Command::Show { id } => listing::show(&shared, id).await,
+        Command::Show { id } => show::message(&shared, id).await,
+        Command::Timeline { id } => show::timeline(&shared, &id).await,
+        Command::Search { text } => listing::search(&shared, &text).await,
+        Command::Export(options) => export::run(&shared, *options).await,
+        Command::Actions(options) => actions::run(&shared, options).await,
         Command::Messages(messages) => match messages.command {
             None => listing::messages(&shared, messages.state, &messages.listing).await,
             Some(MessageAction::Retry(which)) => {
@@ -48,16 +55,18 @@ pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
             }
         },
         Command::Dead(dead) => match dead {
-            Dead::List { listing, broker: true } => listing::on_broker(&shared, &listing).await,
+            Dead::List { listing, broker: true } => broker::list(&shared, &listing).await,
             Dead::List { listing, .. } => {
                 listing::messages(&shared, Some(State::Dead), &listing).await
             }
             Dead::Replay { selection, broker: true, with_requests } => {
-                acting::replay_on_broker(&shared, &selection, with_requests).await
+                broker::replay(&shared, &selection, with_requests).await
             }
             Dead::Replay { selection, with_requests, .. } => {
                 acting::replay_dead(&shared, &selection, with_requests).await
             }
+            Dead::Groups { by } => listing::dead_groups(&shared, by).await,
+            Dead::Edit(options) => edit::run(&shared, options).await,
             Dead::Discard(which) => {
                 acting::apply(&shared, Action::Discard, State::Dead, &which).await
             }
@@ -87,18 +96,14 @@ async fn migrate(shared: &Shared, print: bool, from: u32) -> Result<(), Failure>
         };
         return output::lines(dialect.migration_sql(&shared.namespace, from)?.trim_end());
     }
-    shared.database()?.migrate().await?;
-    output::either(shared.json, &json!({}), "The tables are up to date.")
-}
-
-async fn publish(shared: &Shared, file: &Path) -> Result<(), Failure> {
     let database = shared.database()?;
-    let events = Text::read(file)?.events()?;
-    database.check_schema().await?;
-    let outcomes = Outbox::new("ferrybox", &database).bus().publish_messages(events).await;
-    let ids = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?;
-    let said = format!("Published {}.", output::counted(ids.len() as u64, "event"));
-    output::either(shared.json, &json!({ "count": ids.len(), "ids": ids }), &said)
+    let new_file = database.file().filter(|file| !file.exists());
+    database.migrate().await?;
+    if let Some(file) = new_file {
+        let path = std::path::absolute(file).unwrap_or_else(|_| file.to_owned());
+        output::note(&format!("Created the SQLite file {}.", path.display()));
+    }
+    output::either(shared.json, &json!({}), "The tables are up to date.")
 }
 
 fn next_occurrences(
@@ -106,6 +111,7 @@ fn next_occurrences(
     Cron::Next { expression, zone, after, count }: Cron,
 ) -> Result<(), Failure> {
     let cron = ferrybox::Cron::new(&expression, &zone)?;
+    say_in_words(&cron);
     let mut next = cron.upcoming(after.unwrap_or_else(Timestamp::now)).take(count as usize);
     let written =
         |next: &ferrybox::jiff::ZonedDateTime| next.strftime("%Y-%m-%dT%H:%M:%S%:z").to_string();
@@ -115,15 +121,13 @@ fn next_occurrences(
     next.try_for_each(|next| output::lines(&format!("{}  {}", written(&next), next.strftime("%a"))))
 }
 
-fn changed(
-    shared: &Shared,
-    existed: bool,
-    done: &str,
-    what: &str,
-    name: &str,
-) -> Result<(), Failure> {
-    if !existed {
-        return Err(Failure::NotFound(format!("there is no {what} named {name:?}")));
-    }
-    crate::output::either(shared.json, &serde_json::json!({}), &format!("{done} {name}."))
+fn say_in_words(cron: &ferrybox::Cron) {
+    output::note(&cron.in_words());
+    cron.warnings().iter().for_each(|warning| output::note(&format!("warning: {warning}")));
+}
+
+fn no_such<'n>(what: &str, name: &str, names: impl IntoIterator<Item = &'n str>) -> Failure {
+    let near =
+        ferrybox::admin::nearest(name, names).map(|near| format!("; did you mean {near:?}?"));
+    Failure::NotFound(format!("there is no {what} named {name:?}{}", near.unwrap_or_default()))
 }

@@ -3,7 +3,7 @@
 use ferrybox::admin::{Admin, ScheduleAction, ScheduleInfo};
 use serde_json::json;
 
-use super::changed;
+use super::{no_such, say_in_words};
 use crate::Failure;
 use crate::args::{Schedules, Shared};
 use crate::output::{self, or_blank, relative};
@@ -29,7 +29,14 @@ pub(super) async fn run(shared: &Shared, command: Option<Schedules>) -> Result<(
         }
         Schedules::Delete { name } => (name, ScheduleAction::Delete, "Deleted"),
     };
-    changed(shared, admin.change_schedule(&name, action).await?, done, "schedule", &name)
+    if !admin.change_schedule(&name, action.clone()).await? {
+        let all = admin.schedules(None, 1000).await?;
+        return Err(no_such("schedule", &name, all.iter().map(|one| one.name.as_str())));
+    }
+    if let ScheduleAction::Edit { expression, .. } = action {
+        say_in_words(&ferrybox::Cron::new(&expression, "UTC")?);
+    }
+    output::either(shared.json, &json!({}), &format!("{done} {name}."))
 }
 
 async fn list_schedules(shared: &Shared, admin: &Admin) -> Result<(), Failure> {
@@ -49,12 +56,41 @@ async fn list_schedules(shared: &Shared, admin: &Admin) -> Result<(), Failure> {
             (_, true) => "frozen".to_owned(),
             _ => or_blank(&one.next_at.map(relative)),
         };
-        let last = one.last_runs.first().map(|run| relative(run.at));
-        let note = one.error.or(one.edited.then(|| "edited".to_owned()));
-        [one.name, one.expression, one.zone, one.event_type, next, or_blank(&last), or_blank(&note)]
+        let last = one.last_runs.first().map(|run| match run.outcome {
+            Some(outcome) => format!("{}, {outcome}", relative(run.at)),
+            None => relative(run.at),
+        });
+        let last_error = one.last_runs.first().and_then(|run| run.error.clone());
+        let note = one.error.or(last_error).or(one.edited.then(|| "edited".to_owned()));
+        for warning in one.warnings {
+            output::note(&format!("warning: {}: {warning}", one.name));
+        }
+        [
+            one.name,
+            one.expression,
+            one.zone,
+            one.event_type,
+            next,
+            or_blank(&last),
+            one.instances.to_string(),
+            output::percent(one.failure_rate),
+            one.dead.to_string(),
+            one.in_words,
+            or_blank(&note),
+        ]
     };
-    output::table(
-        ["name", "expression", "zone", "type", "next", "last", "note"],
-        all.into_iter().map(row),
-    )
+    let titles = [
+        "name",
+        "expression",
+        "zone",
+        "type",
+        "next",
+        "last",
+        "instances",
+        "failing",
+        "dead",
+        "in words",
+        "note",
+    ];
+    output::table(titles, all.into_iter().map(row))
 }

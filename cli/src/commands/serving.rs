@@ -94,7 +94,7 @@ fn metrics_route() -> Result<Router, Failure> {
 
 pub(super) async fn dashboard(shared: &Shared, options: args::Dashboard) -> Result<(), Failure> {
     let (stop, mut admin) = (stop_signal()?, shared.admin().await?);
-    if shared.transport.as_ref().is_some_and(|url| !url.is_empty() && !url.starts_with("memory:")) {
+    if shared.transport.as_ref().is_some_and(|url| !url.is_empty()) && !shared.is_in_memory() {
         admin = admin.with_transport(shared.broker()?);
     }
     let given = std::env::var("FERRYBOX_DASHBOARD_TOKEN").ok().filter(|token| !token.is_empty());

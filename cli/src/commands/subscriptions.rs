@@ -2,13 +2,13 @@
 
 use ferrybox::admin::{SubscriptionAction, SubscriptionInfo};
 
-use super::changed;
+use super::no_such;
 use crate::Failure;
 use crate::args::{Shared, Subscriptions};
-use crate::output::{self, or_blank};
+use crate::output::{self, or_blank, relative};
 
 pub(super) async fn run(shared: &Shared, command: Option<Subscriptions>) -> Result<(), Failure> {
-    let admin = shared.admin().await?;
+    let admin = shared.admin_with_broker().await?;
     let (name, action, done) = match command.unwrap_or(Subscriptions::List) {
         Subscriptions::List => return list_subscriptions(shared, admin.subscriptions().await?),
         Subscriptions::Pause { name } => (name, SubscriptionAction::Pause, "Paused"),
@@ -18,7 +18,11 @@ pub(super) async fn run(shared: &Shared, command: Option<Subscriptions>) -> Resu
         }
         Subscriptions::Retire { name } => (name, SubscriptionAction::Retire, "Retired"),
     };
-    changed(shared, admin.change_subscription(&name, action).await?, done, "subscription", &name)
+    if !admin.change_subscription(&name, action).await? {
+        let all = admin.subscriptions().await?;
+        return Err(no_such("subscription", &name, all.iter().map(|one| one.name.as_str())));
+    }
+    output::either(shared.json, &serde_json::json!({}), &format!("{done} {name}."))
 }
 
 fn list_subscriptions(shared: &Shared, all: Vec<SubscriptionInfo>) -> Result<(), Failure> {
@@ -31,24 +35,33 @@ fn list_subscriptions(shared: &Shared, all: Vec<SubscriptionInfo>) -> Result<(),
     }
     let row = |one: SubscriptionInfo| {
         let instances = one.instances.len().to_string() + if one.paused { ", paused" } else { "" };
-        let lag = one
-            .instances
-            .iter()
-            .filter_map(|instance| instance.lag)
-            .max()
-            .map(|lag| lag.to_string());
         let missing = one.missing_handlers.iter().map(|pattern| format!("(no handler: {pattern})"));
         [
             one.name,
             one.service,
             instances,
-            or_blank(&lag),
+            or_blank(&one.lag.map(|lag| lag.to_string())),
             one.waiting_keys.to_string(),
+            format!("{}{}", one.dead, if one.dead_is_cut { "+" } else { "" }),
+            output::percent(one.outcomes.failure_rate),
+            or_blank(&one.outcomes.last_succeeded_at.map(relative)),
+            or_blank(&one.outcomes.last_failed_at.map(relative)),
             one.patterns.into_iter().chain(missing).collect::<Vec<_>>().join(" "),
         ]
     };
     output::table(
-        ["name", "service", "instances", "lag", "waiting keys", "takes"],
+        [
+            "name",
+            "service",
+            "instances",
+            "lag",
+            "waiting keys",
+            "dead",
+            "failing",
+            "succeeded",
+            "failed",
+            "takes",
+        ],
         all.into_iter().map(row),
     )
 }
