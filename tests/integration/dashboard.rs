@@ -11,7 +11,7 @@ use crate::Step;
 use crate::scripted::Scripted;
 use crate::sqlite::store::{World, start};
 
-const READS: [&str; 16] = [
+const READS: [&str; 25] = [
     "",
     "/",
     "/assets/app.js",
@@ -22,6 +22,15 @@ const READS: [&str; 16] = [
     "/api/messages?state=dead",
     "/api/messages/00000000-0000-0000-0000-000000000000",
     "/api/count?state=dead",
+    "/api/messages/00000000-0000-0000-0000-000000000000/actions",
+    "/api/search?text=a",
+    "/api/timeline?id=a",
+    "/api/export?state=dead",
+    "/api/edit?state=dead",
+    "/api/log",
+    "/api/log/00000000-0000-0000-0000-000000000000",
+    "/api/cron/words?expression=@daily",
+    "/api/dead-summary",
     "/api/dead-groups",
     "/api/subscriptions",
     "/api/subscriptions/x/dead",
@@ -29,7 +38,8 @@ const READS: [&str; 16] = [
     "/api/cron?expression=@daily",
     "/nothing",
 ];
-const ACTIONS: [&str; 5] = [
+const ACTIONS: [&str; 6] = [
+    "/api/edit",
     "/api/messages",
     "/api/subscriptions/x",
     "/api/subscriptions/x/dead",
@@ -99,6 +109,26 @@ async fn every_route_is_refused_without_credentials() {
         }
     }
     assert!(!world.admin.status().await.unwrap().frozen);
+}
+
+#[tokio::test]
+async fn a_token_works_as_people_paste_it() {
+    let address = mount(Dashboard::new(World::new().await.admin).token("a+b/c%41=")).await;
+    for pasted in ["a+b/c%41=", "a%2Bb%2Fc%2541%3D", "a+b%2Fc%2541%3D"] {
+        assert_eq!(
+            status(&address, &format!("GET /ops?token={pasted}"), &[]).await,
+            303,
+            "{pasted}"
+        );
+    }
+    for (header, code) in
+        [("bearer a+b/c%41=", 200), ("BEARER  a+b/c%41=", 200), ("Basic a+b/c%41=", 401)]
+    {
+        assert_eq!(
+            status(&address, "GET /ops", &[&format!("authorization: {header}")]).await,
+            code
+        );
+    }
 }
 
 #[tokio::test]

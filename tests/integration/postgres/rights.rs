@@ -114,3 +114,25 @@ async fn a_relay_recovers_for_good_after_the_sequence_is_set_back() {
     eventually("all arrive", async || broker.of("a").len() == 30).await;
     assert!(broker.of("a").into_iter().eq(0..30));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_operator_who_may_only_add_to_the_log_can_act_on_many() {
+    use ferrybox::admin::{Action, Filter};
+    let (world, role) = (World::new().await, unique());
+    let schema = world.database.namespace();
+    world
+        .run(&format!(
+            "create role {role}; grant usage on schema {schema} to {role};
+             grant select, insert, update, delete on all tables in schema {schema} to {role};
+             revoke update, delete on @actions, @acted_on from {role}"
+        ))
+        .await;
+    world.bury(150, "acme", "'no'").await;
+    let operator = world
+        .through(&ferrybox_tests::with_option(&world.url, &format!("options=-crole%3D{role}")));
+    let dead = Filter::new(ferrybox::admin::State::Dead);
+    assert_eq!(operator.admin.apply(Action::Discard, &dead).await.unwrap(), 150);
+    let logged: Vec<_> =
+        world.admin.actions(9).await.unwrap().into_iter().map(|one| one.action).collect();
+    assert_eq!(logged, ["discard 50 dead messages", "discard 100 dead messages"]);
+}

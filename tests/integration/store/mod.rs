@@ -1,5 +1,6 @@
 //! One suite for every database.
 
+mod acting;
 mod admin;
 pub(crate) mod changes;
 mod commands;
@@ -7,12 +8,15 @@ mod crashes;
 mod delayed;
 pub(crate) mod deploys;
 mod failures;
+mod finding;
 mod formats;
 mod grouping;
 mod handling;
+mod health;
 mod identity;
 mod isolation;
 mod layers;
+mod masking;
 mod neighbours;
 mod publishing;
 mod receiving;
@@ -222,6 +226,17 @@ impl World {
         })
         .await;
         self.list(Where::Dead).await
+    }
+
+    /// Stores dead letters of the subscription `x`, with the error that this SQL makes of `n`.
+    pub async fn bury(&self, count: usize, tenant: &str, error: &str) {
+        self.run(&format!(
+            "insert into @dead (at, subscription, attempts, error, id, time, type, source, tenant, correlation_id, payload)
+             select n, 'x', 1, {error}, {}, 0, 'test.buried', 's', '{tenant}', 'c', '1' from {}",
+            self.random_id(),
+            self.series(count)
+        ))
+        .await;
     }
 
     /// Waits for the one dead letter, and returns its attempts and error.
