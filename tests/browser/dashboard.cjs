@@ -1,27 +1,11 @@
-// Clicks through every action of a dashboard that programs.rs has filled.
+// Clicks through every action of a dashboard that browser.rs has filled.
 
 const assert = require("node:assert/strict");
-const { chromium } = require("playwright-core");
+const drive = require("./driver.cjs");
 
-const [executablePath, origin, markup] = process.argv.slice(2);
+const markup = process.argv[4];
 
-async function clickThrough(page) {
-  const row = (text) => page.locator("tbody tr", { hasText: text }).first();
-  const see = (text) => page.getByText(text).first().waitFor();
-  const open = (name) => page.getByRole("navigation").getByRole("link", { name }).click();
-  const press = (within, name) => within.getByRole("button", { name, exact: true }).click();
-  const act = async (within, name, said, confirms) => {
-    await page.evaluate(() => document.getElementById("toast").replaceChildren());
-    await press(within, name);
-    if (confirms) await press(page.getByRole("dialog"), confirms);
-    await page.getByRole("status").getByText(said).waitFor();
-  };
-  const list = async (state) => {
-    await open("Messages");
-    await page.getByLabel("State").selectOption(state);
-    await page.waitForURL(new RegExp(`state=${state}`));
-  };
-
+drive(async (page, origin, { row, see, open, press, act, list }) => {
   await page.goto(`${origin}/view?token=secret`);
   await see("the bank is closed");
   await see("Read-only");
@@ -40,6 +24,7 @@ async function clickThrough(page) {
   await act(row(/acme\s*b/), "Mark handled", "Marked as handled: 1 message", "Mark handled");
   await row(/acme\s*b/).waitFor({ state: "detached" });
   await press(row("shop.stuck"), "Discard");
+  await page.getByRole("dialog").waitFor();
   await page.keyboard.press("Escape");
   await act(page, "Discard (all that match)", "Discarded 1 message", "Discard");
   await see("No waiting messages");
@@ -50,14 +35,14 @@ async function clickThrough(page) {
   await list("unrouted");
   await act(row("other.unrouted"), "Replay", "Replayed 1 message");
   await page.getByLabel("Tenant").fill("nobody");
-  await press(page, "Search");
+  await press(page, "Apply");
   await see("No unrouted message matches");
 
   await open("Dead letters");
   await act(row("shop.two"), "Replay", "Replayed 2 messages", "Replay");
   await act(row("shop.three"), "Discard", "Discarded 1 message", "Discard");
   await act(row("shop.one"), "Mark handled", "1 message", "Mark handled");
-  await page.getByRole("link", { name: "1 × shop.<i" }).click();
+  await row("shop.<i").getByRole("link", { name: "1 message" }).click();
   await page.getByRole("link", { name: "shop.<i", exact: true }).click();
   await see('"big": 18446744073709551615');
   await see('"odd": 9007199254740993');
@@ -80,7 +65,7 @@ async function clickThrough(page) {
 
   await open("Schedules");
   await act(row("yearly"), "Run now", "Triggered yearly");
-  await row("yearly").getByRole("link").waitFor();
+  await row("yearly").getByRole("link").first().waitFor();
   await act(row("yearly"), "Pause", "Paused yearly");
   await act(row("yearly"), "Resume", "Resumed yearly");
   await press(row("yearly"), "Edit");
@@ -89,13 +74,14 @@ async function clickThrough(page) {
   await dialog.getByText("never comes").waitFor();
   await dialog.getByLabel("Cron expression").fill("15 6 1 7 *");
   await dialog.getByText("-07-01 06:15:00+00:00").first().waitFor();
+  await dialog.getByText("At 06:15").waitFor();
   await act(dialog, "Save", "Changed yearly");
   await row("15 6 1 7 *").getByText("edited").waitFor();
-  await act(page, "Freeze all", "frozen");
+  await act(page, "Freeze all", "frozen", "Freeze");
   await page.getByRole("button", { name: "Thaw all" }).waitFor();
 
   await page.setViewportSize({ width: 360, height: 700 });
-  for (const name of ["Overview", "Subscriptions", "Messages", "Dead letters", "Schedules"]) {
+  for (const name of ["Overview", "Subscriptions", "Messages", "Dead letters", "Log", "Schedules"]) {
     await open(name);
     await page.locator(".live .card").first().waitFor();
     assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} is too wide`);
@@ -103,24 +89,4 @@ async function clickThrough(page) {
   await act(row("yearly"), "Delete", "Deleted yearly", "Delete");
   await act(page, "Thaw all", "run again");
   await see("No schedules");
-}
-
-async function main() {
-  const browser = await chromium.launch({ executablePath, args: ["--disable-background-networking", "--disable-component-update"] });
-  const page = await browser.newPage();
-  const complaints = [];
-  page.setDefaultTimeout(60000);
-  page.on("pageerror", (error) => complaints.push(error.message));
-  page.on("console", (message) => message.text().includes("Content Security Policy") && complaints.push(message.text()));
-  page.on("dialog", () => complaints.push("stored text ran as a script"));
-  try {
-    await clickThrough(page);
-    assert.deepEqual(complaints, []);
-  } catch (error) {
-    console.error(error, complaints, await page.locator("body").innerText());
-    process.exitCode = 1;
-  }
-  await browser.close();
-}
-
-main();
+});

@@ -5,6 +5,8 @@
 
 #[cfg(feature = "servers")]
 mod brokers;
+#[cfg(feature = "servers")]
+mod browser;
 mod dashboard;
 #[cfg(feature = "servers")]
 mod faults;
