@@ -54,8 +54,15 @@ async fn publish_relay_and_tail(server: &str) {
     publish("second");
     expect(&mut tail(&["--subscription", "audit"]), "second");
 
-    let buried =
-        shell.json(&["dead", "list", "--broker", "--subscription", "audit", "--transport", &url]);
+    let buried = shell.json(&[
+        "dead",
+        "list",
+        "--broker",
+        "--subscription",
+        "audit.tail",
+        "--transport",
+        &url,
+    ]);
     assert_eq!(buried[0]["event"]["type"], UNREADABLE);
     let get = async |path| http(&address, path, &[], "").await.unwrap();
     eventually("the sends are counted", async || {
@@ -96,7 +103,9 @@ fn logging(shell: &Shell, arguments: &[&str], url: &str, level: &str) -> Process
 async fn a_first_start_and_a_clean_stop_on_rabbitmq_log_no_error() {
     let (shell, url) =
         (Shell::new(), with_option(&shared("AMQP_URL"), &format!("prefix={}", unique())));
-    let mut tail = logging(&shell, &["tail", "shop.*", "--subscription", "audit"], &url, "error");
+    // As a service does. Otherwise it asks for an earlier tail's queue, and the client logs the answer.
+    let arguments = ["tail", "shop.*", "--subscription", "audit", "--adopt"];
+    let mut tail = logging(&shell, &arguments, &url, "error");
     assert_eq!(tail.error_line(), "ready");
     let relay = logging(&shell, &["relay"], &url, "error");
     assert_eq!(shell.feed(&["publish", "-"], event("1", "1").as_bytes()).code, 0);

@@ -4,6 +4,10 @@
 mod brokers;
 #[cfg(feature = "servers")]
 mod connecting;
+#[cfg(feature = "servers")]
+mod down;
+mod mending;
+mod mistakes;
 mod operating;
 mod publishing;
 

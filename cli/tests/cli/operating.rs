@@ -32,9 +32,10 @@ fn placed(customer: &str) -> Envelope<Placed> {
     Envelope::new(placed).with_tenant(customer)
 }
 
-async fn failing_shop(shell: &Shell) -> TestKit {
+pub(crate) async fn failing_shop(shell: &Shell) -> TestKit {
     let fail = async |event: Envelope<Placed>| match event.customer.as_str() {
         "acme" => Err("the bank is closed".into()),
+        _ if event.note == "mended" && event.card.starts_with("4111") => Ok(()),
         "fine" => Ok(()),
         _ => Err(HandlerError::permanent(format!("no address {ESCAPES}"))),
     };

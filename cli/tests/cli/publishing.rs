@@ -62,3 +62,28 @@ fn a_bad_file_is_refused_with_its_line_and_nothing_is_published() {
     assert!(shell.run(&["publish", "missing.json"]).err.contains("missing.json"));
     assert!(payloads(&shell).is_empty());
 }
+
+#[test]
+fn a_file_of_many_parts_is_read_whole_in_any_layout() {
+    let data = format!("\"{}\"", "é🚢".repeat(41));
+    let events: Vec<_> = (0..2500).map(|id| event(&id.to_string(), &data)).collect();
+    let lines = events.join("\r\n");
+    let utf16 = lines.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for file in [format!("[{}]", events.join(",")).into_bytes(), utf16] {
+        let shell = Shell::new();
+        assert_eq!(shell.feed(&["publish", "-"], &file).out, "Published 2500 events.\n");
+        assert_eq!(shell.run(&["export", "--state", "pending"]).out.matches(&data).count(), 2500);
+    }
+    let (shell, cut) = (Shell::new(), format!("{lines}\r\n{{\"id\":"));
+    assert!(
+        shell.feed(&["publish", "-"], cut.as_bytes()).err.contains("line 2501: it is not JSON")
+    );
+    assert!(payloads(&shell).is_empty());
+}
+
+#[test]
+fn a_destination_comes_back_from_an_export() {
+    let (shell, member) = (Shell::new(), "{\"ferrydestination\":\"audit\",");
+    shell.feed(&["publish", "-"], event("1", "1").replacen('{', member, 1).as_bytes());
+    assert!(shell.run(&["export", "--state", "pending"]).out.starts_with(member));
+}
