@@ -12,12 +12,21 @@ use crate::figures::Figures;
 use crate::stage::{self, Stage, fill, fill_outbox};
 
 /// A filter that matches nothing has the most to read.
-const ROUTES: [(&str, &str); 12] = [
+const ROUTES: [(&str, &str); 21] = [
     ("status", "status"),
     ("history", "history"),
+    ("history_day", "history?minutes=1440"),
     ("subscriptions", "subscriptions"),
     ("schedules", "schedules"),
     ("dead_groups", "dead-groups"),
+    ("dead_summary", "dead-summary"),
+    ("dead_cause", "messages?state=dead&cause=nothing+for+order+N"),
+    ("log", "log"),
+    ("search", "search?text=nothing"),
+    ("search_id", "search?text=0000"),
+    ("search_tenant", "search?text=tenant7"),
+    ("timeline", "timeline?id=0198c0de-0000-7000-8000-000000000000"),
+    ("timeline_by_id", "timeline?id=00000000-0000-7000-8000-000000000001"),
     ("pending", "messages?state=pending"),
     ("pending_search", "messages?state=pending&tenant=nobody"),
     ("scheduled", "messages?state=scheduled"),
@@ -29,7 +38,7 @@ const ROUTES: [(&str, &str); 12] = [
 
 pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
     let rows = stage.size.rows;
-    let dead = ("at, subscription, attempts, error", "now, 'bench', 5, 'error ' || n % 20");
+    let dead = ("at, subscription, attempts, error", "now, 'bench', 5, '503 for order ' || n");
     tokio::try_join!(
         fill_outbox(rows, 256),
         fill("sent", ("at, seq, kind", "now - n, n, 0"), rows, 256),
