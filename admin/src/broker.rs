@@ -1,20 +1,14 @@
 //! What only the broker has: backlogs, and the dead letters of subscriptions with no inbox.
 
-use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use ferrybox_core::transport::SubscriptionSpec;
+use ferrybox_core::transport::{SubscriptionSpec, within};
 use ferrybox_core::{DeadLetter, Error, ErrorKind, Message, Transport, limits};
 
 use crate::{Admin, SensitiveFields};
 
 const MOST_LISTED: usize = 1000;
 const ASKING_TIME: Duration = Duration::from_secs(10);
-/// A backlog is asked for again after the first, and is not shown after the second.
-const BACKLOG_AGES: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(20));
-
-/// By subscription: when the broker was last asked, and its last answer.
-pub(crate) type KnownBacklogs = parking_lot::Mutex<HashMap<String, (Instant, Option<u64>)>>;
 
 /// A dead letter on a broker, with its sensitive fields masked.
 #[derive(Clone, Debug, serde::Serialize)]
@@ -50,26 +44,17 @@ fn as_event<S: serde::Serializer>(message: &Message, serializer: S) -> Result<S:
 }
 
 impl Admin {
-    /// A page that asks again and again gets the last answer, and does not wait for the broker.
     pub(crate) async fn broker_backlog(&self, spec: &SubscriptionSpec) -> Option<u64> {
-        let (transport, all) = (self.transport.clone()?, self.broker_backlogs.clone());
-        let known = all.lock().get(&spec.name).map(|(asked, backlog)| (asked.elapsed(), *backlog));
-        let known = known.filter(|(age, _)| *age < BACKLOG_AGES.1);
-        if let Some((_, backlog)) = known.filter(|(age, _)| *age < BACKLOG_AGES.0) {
-            return backlog;
-        }
-        let (spec, last) = (spec.clone(), known.map(|(_, backlog)| backlog));
-        all.lock().insert(spec.name.clone(), (Instant::now(), last.flatten()));
-        let asking = tokio::spawn(async move {
-            let answer = tokio::time::timeout(ASKING_TIME, transport.backlog(&spec)).await;
-            let backlog = answer.ok().and_then(Result::ok).flatten();
-            all.lock().insert(spec.name, (Instant::now(), backlog));
-            backlog
-        });
-        match last {
-            Some(backlog) => backlog,
-            None => asking.await.ok().flatten(),
-        }
+        let (transport, asked) = (self.transport.clone()?, spec.clone());
+        let ask = async move { within(ASKING_TIME, "ask", transport.backlog(&asked)).await.ok()? };
+        self.broker_backlogs.get(&spec.name, ask).await
+    }
+
+    /// Why the broker cannot be reached, if one was given.
+    pub(crate) async fn broker_fault(&self) -> Option<String> {
+        let transport = self.transport.clone()?;
+        let ask = async move { within(ASKING_TIME, "reach it", transport.check()).await.err() };
+        self.broker_faults.get("", async { Some(ask.await?.to_string()) }).await
     }
 
     fn broker(&self, subscription: &str) -> Result<&dyn Transport, Error> {

@@ -2,6 +2,7 @@
 //! layers over [`Admin`].
 
 mod actions;
+mod answers;
 mod batch;
 mod broker;
 mod catalog;
@@ -36,6 +37,7 @@ mod waits;
 use std::sync::Arc;
 
 pub use actions::{Action, Steps};
+use answers::Answers;
 #[cfg(feature = "dashboard")]
 pub use axum;
 pub use broker::BrokerDeadLetter;
@@ -79,7 +81,8 @@ pub use timeline::{Timeline, TimelineStep};
 pub struct Admin {
     database: Database,
     transport: Option<Arc<dyn Transport>>,
-    broker_backlogs: Arc<broker::KnownBacklogs>,
+    broker_backlogs: Answers<Option<u64>>,
+    broker_faults: Answers<Option<String>>,
     actor: String,
 }
 
@@ -87,14 +90,15 @@ impl Admin {
     /// The view of `database`.
     pub fn new(database: &Database) -> Self {
         let (database, actor) = (database.clone(), "api".to_owned());
-        Self { database, transport: None, broker_backlogs: Arc::default(), actor }
+        let (broker_backlogs, broker_faults) = Default::default();
+        Self { database, transport: None, broker_backlogs, broker_faults, actor }
     }
 
     /// Also reaches this broker: its settings, its backlogs, and the dead letters of subscriptions with no inbox.
     #[must_use]
     pub fn with_transport(mut self, transport: impl Transport) -> Self {
         self.transport = Some(Arc::new(transport));
-        self.broker_backlogs = Arc::default();
+        (self.broker_backlogs, self.broker_faults) = Default::default();
         self
     }
 

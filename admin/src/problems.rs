@@ -12,7 +12,7 @@ const OVERDUE_SECONDS: u32 = 300;
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Problem {
-    /// Its kind: `no-relay`, `overdue`, `no-instance`, `paused`, `schedule`, `stuck`, `dead` or
+    /// Its kind: `broker`, `no-relay`, `overdue`, `no-instance`, `paused`, `schedule`, `stuck`, `dead` or
     /// `unrouted`.
     pub code: &'static str,
     /// A sentence for a person.
@@ -34,6 +34,11 @@ impl Admin {
                 "A message has been in the outbox for over five minutes.",
             ));
         }
+        found.extend(
+            self.broker_fault()
+                .await
+                .map(|fault| problem("broker", format!("The broker does not answer: {fault}"))),
+        );
         let subscriptions = self.registered().await?;
         found.extend(
             subscriptions.iter().filter_map(|(one, on_broker)| of_subscription(one, *on_broker)),
@@ -91,7 +96,10 @@ fn of_subscription(one: &SubscriptionInfo, is_on_broker: bool) -> Option<Problem
         return backlog.map(|backlog| problem("paused", format!("{name} is paused. {backlog}")));
     }
     if !one.instances.is_empty() {
-        return None;
+        let faults: Option<Vec<_>> =
+            one.instances.iter().map(|one| one.cut_off_by.as_ref()).collect();
+        let text = format!("No instance of {name} can read its broker: {}", faults?.first()?);
+        return Some(problem("broker", text));
     }
     let unknown = "Messages may be waiting on its broker. If it is gone for good, retire it.";
     let backlog = backlog.or((is_on_broker && lag.is_none()).then(|| unknown.to_owned()))?;

@@ -62,6 +62,8 @@ pub struct Instance {
     pub lag: Option<u64>,
     /// The message that it has been handling for longest, if that is over a second, and since when.
     pub longest_call: Option<(EventId, Timestamp)>,
+    /// Why it cannot read its broker, while that is so.
+    pub cut_off_by: Option<String>,
 }
 
 fn instances(nodes: &[Node], subscription: &str, has_inbox: bool) -> Vec<Instance> {
@@ -76,6 +78,7 @@ fn instances(nodes: &[Node], subscription: &str, has_inbox: bool) -> Vec<Instanc
             concurrency: load.concurrency,
             running: load.running,
             lag: load.lag,
+            cut_off_by: load.cut_off_by.clone(),
             longest_call: load.calls.first().map(|call| (call.id, call.since)),
         })
     };

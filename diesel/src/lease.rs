@@ -65,6 +65,9 @@ pub struct Load {
     pub calls: Vec<Call>,
     /// Its machine and process. Version 1 does not say.
     pub place: Option<String>,
+    /// Why it cannot read its broker.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cut_off_by: Option<String>,
 }
 
 /// A row of the nodes table.
@@ -235,6 +238,7 @@ impl Lease {
                 handles: one.handles.clone(),
                 calls,
                 place: Some(self.place.clone()),
+                cut_off_by: one.signals.cut_off_by(),
             };
             (one.spec.name.clone(), load)
         };

@@ -22,6 +22,11 @@ pub(super) async fn run(shared: &Shared, command: Option<Subscriptions>) -> Resu
         let all = admin.subscriptions().await?;
         return Err(no_such("subscription", &name, all.iter().map(|one| one.name.as_str())));
     }
+    if action == SubscriptionAction::Pause {
+        output::note(
+            "Its nodes stop at their next poll, within a second by default, and finish what has begun.",
+        );
+    }
     output::either(shared.json, &serde_json::json!({}), &format!("{done} {name}."))
 }
 
@@ -34,7 +39,10 @@ fn list_subscriptions(shared: &Shared, all: Vec<SubscriptionInfo>) -> Result<(),
         );
     }
     let row = |one: SubscriptionInfo| {
-        let instances = one.instances.len().to_string() + if one.paused { ", paused" } else { "" };
+        let mut instances =
+            one.instances.len().to_string() + if one.paused { ", paused" } else { "" };
+        let cut_off = one.instances.iter().filter(|instance| instance.cut_off_by.is_some()).count();
+        instances.extend((cut_off > 0).then(|| format!(", {cut_off} without a broker")));
         let missing = one.missing_handlers.iter().map(|pattern| format!("(no handler: {pattern})"));
         [
             one.name,

@@ -120,3 +120,22 @@ async fn the_backlog_is_not_reported_while_the_database_is_away() {
     proxy.set(Mode::Pass);
     eventually("it is reported again", is_reported).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_broker_that_is_away_is_a_problem_though_nothing_is_pending() {
+    let (shell, proxy) = (Shell::new(), Proxy::new().await);
+    let url = with_option(&proxy.front(&shared("NATS_URL")), &format!("prefix={}", unique()));
+    let database = Database::new(&shell.database()).unwrap();
+    let subscription = Subscription::new("charge").on(async |_: Message| Ok(())).pattern("a");
+    let builder = Service::builder("shop", ferrybox::transport_from_url(&url).unwrap());
+    let service = builder.inbox(Inbox::new(&database)).subscription(subscription).start().unwrap();
+    service.ready().await.unwrap();
+    assert_eq!(shell.run(&["status", "--check", "--transport", &url]).code, 0);
+    proxy.set(Mode::Cut);
+    assert!(shell.run(&["status", "--transport", &url]).out.contains("The broker does not answer"));
+    let says_so =
+        async || shell.run(&["status"]).out.contains("No instance of charge can read its broker");
+    eventually("its nodes say so", says_so).await;
+    proxy.set(Mode::Pass);
+    eventually("all is clear", async || shell.run(&["status", "--check"]).code == 0).await;
+}

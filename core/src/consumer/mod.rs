@@ -119,7 +119,7 @@ impl Consumer {
             }
         };
         sink.forget_lag();
-        ended?;
+        ended.inspect_err(|error| self.signals.mark_cut_off(error))?;
         if handle.is_stopping() {
             return Ok(());
         }

@@ -46,6 +46,7 @@ pub struct Signals {
     careful_runs: AtomicUsize,
     running: AtomicUsize,
     unsettled: AtomicUsize,
+    cut_off_by: Mutex<Option<String>>,
     calls: Mutex<Calls>,
     calls_begun: AtomicUsize,
 }
@@ -62,6 +63,7 @@ impl Signals {
             careful_runs: AtomicUsize::new(0),
             running: AtomicUsize::new(0),
             unsettled: AtomicUsize::new(0),
+            cut_off_by: Mutex::default(),
             calls: Mutex::default(),
             calls_begun: AtomicUsize::new(0),
         }
@@ -122,7 +124,17 @@ impl Signals {
         self.subscribed.cancelled().await;
     }
 
+    /// Why it cannot read its broker, while that is so.
+    pub fn cut_off_by(&self) -> Option<String> {
+        self.cut_off_by.lock().clone()
+    }
+
+    pub(super) fn mark_cut_off(&self, error: &Error) {
+        *self.cut_off_by.lock() = Some(crate::error::abridged(&error.to_string(), 300));
+    }
+
     pub(super) fn mark_subscribed(&self) {
+        *self.cut_off_by.lock() = None;
         self.subscribed.cancel();
     }
 
