@@ -163,7 +163,7 @@ impl Admin {
         self.check_count(action, filter).await?;
         let most = filter.counted.iter().map(|counted| counted.taken).fold(steps.most(), u64::min);
         let (select, last_row) = self.targets_query(action, filter).await?;
-        let mut logging = Logging::new(self);
+        let (mut logging, logged) = (Logging::new(self), self.fit_for_the_log(filter).await?);
         let (mut after, mut done, mut next_step) = ((i64::MIN, 0), 0, Instant::now());
         while done < most {
             let select = filter.bind(database.sql("find the messages", select.clone()));
@@ -181,7 +181,7 @@ impl Admin {
             let mut batch = Batch { admin: self, transaction, targets: &targets };
             let ids = batch.apply(action, filter.state).await?;
             done += ids.len() as u64;
-            let describe = |count| format!("{} {count} {filter}", action.verb());
+            let describe = |count| format!("{} {count} {logged}", action.verb());
             logging.commit(batch.transaction, &ids, describe).await?;
             progress(done);
         }

@@ -1,9 +1,11 @@
 //! Dead letters in groups.
 
-use std::collections::HashMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::str::FromStr;
 
+use ferrybox_core::internal::Secrets;
 use ferrybox_core::{Error, ErrorKind};
 use ferrybox_diesel::internal::Cause;
 use jiff::Timestamp;
@@ -14,6 +16,7 @@ use crate::sources::WINDOW;
 use crate::{Admin, Filter, State};
 
 const MOST_GROUPS: usize = 100;
+const MOST_STATUSES: usize = 6;
 
 /// Dead letters that have the same subscription, type and error.
 #[derive(Clone, Debug, Serialize)]
@@ -70,6 +73,9 @@ pub struct DeadShare {
     pub first_at: Timestamp,
     /// When the latest died.
     pub last_at: Timestamp,
+    /// One of their rows.
+    #[serde(skip)]
+    example: i64,
 }
 
 impl Grouping {
@@ -80,37 +86,70 @@ impl Grouping {
             filter.unsent = group.subscription.is_none();
         }
         filter.event_type = (self != Self::Subscription).then(|| group.event_type.clone());
-        filter.cause = (self == Self::Cause).then(|| group.error.clone());
         filter
     }
 }
 
 impl DeadShare {
-    fn add(&mut self, group: &DeadGroup) {
-        self.count += group.count;
-        self.first_at = self.first_at.min(group.first_at);
-        self.last_at = self.last_at.max(group.last_at);
-        if let Some(text) = &mut self.filter.cause {
-            let mut cause = Cause::new(text);
+    fn of(groups: &[(i64, DeadGroup)], by: Grouping) -> Option<Self> {
+        let (example, first @ DeadGroup { first_at, last_at, .. }) = groups.first()?;
+        let (filter, mut cause) = (by.filter(first), Cause::new(&first.error));
+        let mut share =
+            Self { filter, count: 0, first_at: *first_at, last_at: *last_at, example: *example };
+        for (_, group) in groups {
+            share.add(group.count, group.first_at, group.last_at);
             cause.widen(&group.error);
-            *text = cause.to_string();
         }
+        share.filter.cause = (by == Grouping::Cause).then(|| cause.to_string());
+        Some(share)
+    }
+
+    fn add(&mut self, count: u64, first_at: Timestamp, last_at: Timestamp) {
+        self.count += count;
+        (self.first_at, self.last_at) = (self.first_at.min(first_at), self.last_at.max(last_at));
     }
 }
 
 impl Admin {
     /// The newest 20,000 dead letters by their exact error, in up to 100 groups, largest first.
     pub async fn dead_groups(&self) -> Result<Vec<DeadGroup>, Error> {
-        self.exact_groups("error", MOST_GROUPS).await
+        let mut groups = self.exact_groups("error", MOST_GROUPS).await?;
+        let secrets = self.secrets_in(groups.iter().map(|(row, _)| *row).collect()).await?;
+        for (row, group) in &mut groups {
+            secrets.get(row).inspect(|secrets| group.error = secrets.hide(&group.error));
+        }
+        Ok(groups.into_iter().map(|(_, group)| group).collect())
     }
 
     /// The dead letters in groups. By cause, 130 errors like `503 for order 7` are one group.
     pub async fn dead_summary(&self, by: Grouping) -> Result<DeadSummary, Error> {
-        let mut groups = self.dead_shares(by).await?;
-        groups.sort_by_key(|share| (std::cmp::Reverse(share.count), share.first_at));
-        let more_groups = groups.len().saturating_sub(MOST_GROUPS);
-        groups.truncate(MOST_GROUPS);
+        let mut shares = self.dead_shares(by).await?;
+        let largest_first = |share: &DeadShare| (Reverse(share.count), share.first_at);
+        shares.sort_by_key(largest_first);
+        let more_groups = shares.len().saturating_sub(MOST_GROUPS);
+        shares.truncate(MOST_GROUPS);
+        let secrets = self.secrets_in(shares.iter().map(|share| share.example).collect()).await?;
+        let mut groups = Vec::<DeadShare>::new();
+        for mut share in shares {
+            if let (Some(cause), Some(secrets)) =
+                (&mut share.filter.cause, secrets.get(&share.example))
+            {
+                *cause = secrets.hide(cause);
+            }
+            match groups.iter_mut().find(|known| known.filter == share.filter) {
+                Some(known) => known.add(share.count, share.first_at, share.last_at),
+                None => groups.push(share),
+            }
+        }
+        groups.sort_by_key(largest_first);
         Ok(DeadSummary { groups, more_groups, is_cut: self.has_uncounted_dead().await? })
+    }
+
+    /// An error may have been stored before its field was known to be sensitive.
+    async fn secrets_in(&self, rows: Vec<i64>) -> Result<HashMap<i64, Secrets>, Error> {
+        let examples = Filter { rows: Some(rows), ..Filter::new(State::Dead) };
+        let found = self.find(&examples, None, MOST_GROUPS).await?.found.into_iter();
+        Ok(found.filter_map(|one| Some((one.entry.row?, one.message.secrets()))).collect())
     }
 
     pub(crate) async fn has_uncounted_dead(&self) -> Result<bool, Error> {
@@ -121,36 +160,44 @@ impl Admin {
 
     pub(crate) async fn dead_shares(&self, by: Grouping) -> Result<Vec<DeadShare>, Error> {
         let error = if by == Grouping::Cause { "error" } else { "cast('' as text)" };
-        let (mut shares, mut places) = (Vec::<DeadShare>::new(), HashMap::new());
-        for group in self.exact_groups(error, WINDOW).await? {
-            let filter = by.filter(&group);
-            let common =
-                (filter.subscription.clone(), filter.event_type.clone(), Cause::of(&group.error));
-            let place = *places.entry(common).or_insert_with(|| {
-                let DeadGroup { first_at, last_at, .. } = group;
-                shares.push(DeadShare { filter, count: 0, first_at, last_at });
-                shares.len() - 1
-            });
-            shares[place].add(&group);
-        }
-        Ok(shares)
+        let groups = self.exact_groups(error, WINDOW).await?;
+        let common = |(_, group): &(i64, DeadGroup)| {
+            let Filter { subscription, event_type, .. } = by.filter(group);
+            (subscription, event_type, Cause::of(&group.error))
+        };
+        let mut alike = HashMap::<_, Vec<_>>::new();
+        groups.into_iter().for_each(|one| alike.entry(common(&one)).or_default().push(one));
+        let parts = alike.into_values().flat_map(by_status);
+        Ok(parts.filter_map(|groups| DeadShare::of(&groups, by)).collect())
     }
 
-    async fn exact_groups(&self, error: &str, limit: usize) -> Result<Vec<DeadGroup>, Error> {
+    /// Each with one of its rows.
+    async fn exact_groups(
+        &self,
+        error: &str,
+        limit: usize,
+    ) -> Result<Vec<(i64, DeadGroup)>, Error> {
         let select = format!(
-            "select subscription, type, error, count(*), min(at), max(at)
-             from (select subscription, type, {error} as error, at from @dead order by seq desc limit {WINDOW}) newest
+            "select max(seq), subscription, type, error, count(*), min(at), max(at)
+             from (select seq, subscription, type, {error} as error, at from @dead order by seq desc limit {WINDOW}) newest
              group by subscription, type, error order by count(*) desc, min(at) limit {limit}"
         );
-        let group = |(subscription, event_type, error, count, first_at, last_at)| DeadGroup {
-            subscription,
-            event_type,
-            error,
-            count,
-            first_at,
-            last_at,
+        let group = |(row, subscription, event_type, error, count, first_at, last_at)| {
+            (row, DeadGroup { subscription, event_type, error, count, first_at, last_at })
         };
         let found = self.database.read(self.database.sql("group the dead letters", select)).await?;
         Ok(found.into_iter().map(group).collect())
+    }
+}
+
+/// A 404 and a 503 are two causes. Ids that merely look like those are many, or not in every error.
+fn by_status(groups: Vec<(i64, DeadGroup)>) -> Vec<Vec<(i64, DeadGroup)>> {
+    let mut parts = BTreeMap::<_, Vec<_>>::new();
+    groups
+        .into_iter()
+        .for_each(|one| parts.entry(Cause::status_in(&one.1.error)).or_default().push(one));
+    match parts.len() > MOST_STATUSES || parts.contains_key(&None) {
+        true => vec![parts.into_values().flatten().collect()],
+        false => parts.into_values().collect(),
     }
 }

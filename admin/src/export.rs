@@ -34,7 +34,7 @@ impl Admin {
     #[doc(hidden)]
     pub async fn export_unmasked(&self, filter: &Filter) -> Result<Export, Error> {
         let export = self.export(filter)?;
-        self.log(format!("export, unmasked, {filter}")).await?;
+        self.log(format!("export, unmasked, {}", self.fit_for_the_log(filter).await?)).await?;
         Ok(Export { is_masked: false, ..export })
     }
 }

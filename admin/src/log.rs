@@ -7,7 +7,8 @@ use jiff::Timestamp;
 use serde::Serialize;
 use uuid::Uuid;
 
-use crate::Admin;
+use crate::entry::Found;
+use crate::{Admin, Filter};
 
 const LONGEST_TEXT: usize = 2000;
 const LARGEST_PAGE: usize = 1000;
@@ -118,6 +119,21 @@ impl Admin {
             "insert into @actions (id, at, actor, action) values ($1, coalesce($2, {now}), $3, $4)";
         let insert = self.database.sql("log the action", insert).bind(id).bind(at);
         insert.bind(&*self.actor).bind(printable(text, LONGEST_TEXT))
+    }
+
+    /// The filter, without a sensitive value that an operator gave as its key or in its error.
+    pub(crate) async fn fit_for_the_log(&self, filter: &Filter) -> Result<Filter, Error> {
+        let mut shown = filter.clone();
+        if filter.key.is_none() && filter.error.is_none() && filter.cause.is_none() {
+            return Ok(shown);
+        }
+        if let Some(Found { entry, message, .. }) = self.find(filter, None, 1).await?.found.pop() {
+            shown.key = shown.key.and(entry.key);
+            for text in [&mut shown.error, &mut shown.cause].into_iter().flatten() {
+                *text = message.secrets().hide(text);
+            }
+        }
+        Ok(shown)
     }
 
     pub(crate) async fn log(&self, action: String) -> Result<(), Error> {

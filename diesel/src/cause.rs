@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use ferrybox_core::internal::MASK;
+
 /// What stands for a word that has a digit in it.
 const OPEN: &str = "N";
 const OPEN_PATTERN: &str = "(?:N|[A-Za-z_-]*[0-9][A-Za-z0-9_-]*)";
@@ -46,14 +48,26 @@ impl Cause {
         self.0 = paired.map(|(own, other)| if own == other { own } else { OPEN }).collect();
     }
 
-    /// Whether `error` has this cause.
-    pub fn matches(&self, error: &str) -> bool {
-        let mut others = parts(error);
-        let fits = |own| others.next().is_some_and(|one| own == one || own == OPEN && varies(one));
-        parts(&self.0).all(fits) && others.next().is_none()
+    /// The first of an error's numbers that could be an HTTP status of failure.
+    pub fn status_in(error: &str) -> Option<u16> {
+        parts(error).flat_map(str::parse).find(|number| (400..600).contains(number))
     }
 
-    /// PostgreSQL's regular expression for [`matches`](Self::matches).
+    /// Whether `error` has this cause. A mask stands for any text.
+    pub fn matches(&self, error: &str) -> bool {
+        let mut pieces = self.0.split(MASK).collect::<Vec<_>>().into_iter();
+        let mut rest = after(pieces.next().unwrap_or_default(), error);
+        let last = pieces.next_back();
+        for piece in pieces {
+            rest = rest.and_then(|text| ends(text).find_map(|end| after(piece, end)));
+        }
+        match (rest, last) {
+            (Some(rest), Some(last)) => ends(rest).any(|end| after(last, end) == Some("")),
+            (rest, _) => rest == Some(""),
+        }
+    }
+
+    /// The regular expression for [`matches`](Self::matches).
     pub fn pattern(&self) -> String {
         let escaped = |character: char| match character.is_ascii_punctuation() {
             true => format!("\\{character}"),
@@ -63,8 +77,22 @@ impl Cause {
             OPEN => OPEN_PATTERN.to_owned(),
             _ => part.chars().map(escaped).collect(),
         };
-        format!("^{}$", parts(&self.0).map(written).collect::<String>())
+        let pieces = self.0.split(MASK).map(|piece| parts(piece).map(written).collect::<String>());
+        format!("^{}$", pieces.collect::<Vec<_>>().join(".*"))
     }
+}
+
+/// What is left of `text`, if it starts as `piece` does.
+fn after<'t>(piece: &str, text: &'t str) -> Option<&'t str> {
+    parts(piece).try_fold(text, |text, own| match own {
+        OPEN => text.strip_prefix(parts(text).next().filter(|word| varies(word))?),
+        _ => text.strip_prefix(own),
+    })
+}
+
+/// The text from each of its characters on, and from its end.
+fn ends(text: &str) -> impl Iterator<Item = &str> {
+    (0..=text.len()).filter_map(|start| text.get(start..))
 }
 
 impl fmt::Display for Cause {
@@ -76,6 +104,14 @@ impl fmt::Display for Cause {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_mask_stands_for_any_text() {
+        let cause = Cause::new("no *** for ***, order N");
+        assert!(
+            cause.matches("no é for for a@b.c, order 7") && !cause.matches("no a for b, order")
+        );
+    }
 
     #[test]
     fn only_the_words_that_differ_are_opened() {

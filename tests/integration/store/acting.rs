@@ -111,6 +111,9 @@ async fn dead_letters_are_grouped_by_cause_and_a_group_is_what_its_filter_takes(
             );
         }
     }
+    world.bury(3, "acme", "'404 for order ' || n || ' (a.b*)'").await;
+    let summary = world.admin.dead_summary(Grouping::Cause).await.unwrap();
+    assert_eq!(summary.groups[1].filter.cause.as_deref(), Some("404 for order N (a.b*)"));
     world
         .bury(
             20_000,

@@ -100,6 +100,25 @@ async fn no_view_has_a_sensitive_value_whoever_published_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_field_that_is_marked_late_is_masked_in_groups_and_in_the_log() {
+    let world = World::new().await;
+    world.bury(2, "acme", "''").await;
+    for (row, name) in [(1, "SECRET-a"), (2, "SECRET-b")] {
+        let values =
+            format!("payload = '{{\"to\":\"{name}\"}}', error = 'no {name}', key = '{name}'");
+        world.run(&format!("update @dead set {values} where seq = {row}")).await;
+    }
+    world.run("insert into @sensitive_fields values ('test.buried', 'to')").await;
+    let groups = world.admin.dead_summary(ferrybox::admin::Grouping::Cause).await.unwrap().groups;
+    assert_eq!((groups[0].filter.cause.as_deref(), groups[0].count), (Some("no ***"), 2));
+    assert_eq!(world.admin.dead_groups().await.unwrap()[0].error, "no ***");
+    let mut filter = groups[0].filter.clone();
+    filter.key = Some("SECRET-a".to_owned());
+    assert_eq!(world.admin.apply(ferrybox::admin::Action::Discard, &filter).await.unwrap(), 1);
+    assert!(world.admin.actions(1).await.unwrap()[0].action.contains("key=\"***\""));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn matches_on_masked_values_neither_show_nor_hide_a_true_one() {
     let world = World::new().await;
     world.publish(vec![paid(0); 60]).await;
