@@ -1,7 +1,7 @@
 // The buttons that act on messages. Each acts on just what its dialog has counted.
 
 import { STATES } from "./entries.js";
-import { action, address, ask, counted, field, get, h, number, post, toast, visible } from "./ui.js";
+import { action, address, ask, counted, field, get, h, number, post, visible } from "./ui.js";
 
 const ACTIONS = {
   replay: { label: "Replay", done: "Replayed", effect: "They get fresh attempts, after whatever their keys have had since." },
@@ -24,13 +24,17 @@ function leftOut(count) {
   return count ? ` Left out: ${counted(count, "request")} whose caller was told that it failed; open one to replay it.` : "";
 }
 
+/** Its line stays on every page until it ends. */
 async function replayAtRate(filter, total, rate) {
   const stop = new AbortController();
   const started = Date.now();
+  const bar = h("progress", { max: total, value: 0 });
+  const line = h("p", { class: "card notice actions" }, `Replaying ${number(total)}, at ${rate} a second. Keep this tab open.`, bar, h("button", { onclick: () => stop.abort() }, "Stop"));
+  document.getElementById("running").append(line);
   let done = 0;
+  const ticking = setInterval(() => (bar.value = Math.min(done + rate * STEP_SECONDS, ((Date.now() - started) * rate) / 1000)), 500);
   try {
     while (done < total) {
-      toast(`Replaying ${number(total)}, ${number(rate)} a second; ${number(done)} done. Keep this tab open.`, h("button", { onclick: () => stop.abort() }, "Stop"));
       await new Promise((resolve) => {
         setTimeout(resolve, started + (1000 * done) / rate - Date.now());
         stop.signal.addEventListener("abort", resolve);
@@ -42,6 +46,9 @@ async function replayAtRate(filter, total, rate) {
     }
   } catch (error) {
     throw new Error(`${stop.signal.aborted ? "Stopped" : error.message}. The log says how many were replayed.`);
+  } finally {
+    clearInterval(ticking);
+    line.remove();
   }
   return { count: done };
 }

@@ -36,7 +36,7 @@ export function why({ wait }) {
     due: () => ["due ", time(wait.at), ", at ", absolute(wait.at)],
     paused: () => link("subscriptions", {}, "its subscription is paused"),
     "no-instance": () => h("span", { class: "bad" }, "no instance is running"),
-    "no-relay": () => h("span", { class: "bad" }, "no relay is running"),
+    "no-relay": () => h("span", { class: "bad" }, "no relay is running, or none can reach its broker"),
     "in-line": () => "in line",
   };
   return wait && reasons[wait.reason]?.();

@@ -46,7 +46,7 @@ export function message({ id }) {
         : empty("Only its id is kept", "Its payload is not in this database, or its history has expired."),
       failures.length > 0 && section("Failed attempts", failureTable(failures)),
       actions.length > 0 && section("Actions", actionTable(actions)),
-      originals.map((one) => section(h("h2", {}, "Payload until the edit at ", absolute(one.at)), payloadBox(one.payload))),
+      originals.map((one) => h("div", { class: "columns" }, section(h("h2", {}, "Payload until the edit at ", absolute(one.at)), payloadBox(one.payload)), section("What that edit replayed", payloadBox(one.edited)))),
       cause && section("Caused by", related([cause])),
       effects.length > 0 && section("Followed by", related(effects)),
     ];

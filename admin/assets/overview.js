@@ -6,7 +6,7 @@ import { choices, counted, duration, empty, get, h, heading, link, notice, numbe
 
 const SPANS = { 2: "2 min", 10: "10 min", 60: "1 hour", 360: "6 hours", 1440: "1 day" };
 /** Where each problem is looked into. The others have a tile or a table on this page. */
-const PLACES = { "no-instance": "subscriptions", paused: "subscriptions", schedule: "schedules", "no-relay": null, overdue: null };
+const PLACES = { "no-instance": "subscriptions", paused: "subscriptions", schedule: "schedules", broker: null, "no-relay": null, overdue: null };
 
 function tile(title, state, size, tone, hint) {
   const count = `${size.estimated ? "≤ " : ""}${number(size.count)}`;

@@ -2,6 +2,7 @@ import { absolute, action, ask, badge, counted, empty, get, h, link, number, per
 
 function state({ paused, instances }) {
   if (paused) return badge("paused", "warn");
+  if (instances.length > 0 && instances.every((one) => one.cut_off_by)) return badge("no broker", "bad");
   return instances.length > 0 ? badge("running", "good") : badge("not running", "bad");
 }
 
@@ -12,7 +13,7 @@ function actions({ name, paused, instances, missing_handlers }) {
     const skipped = h("p", {}, `Messages of ${missing_handlers.join(", ")} are skipped from now on, and so are those that wait.`);
     if (verb === "drop-types" && !(await ask(`Drop the missing types of ${name}`, skipped, "Drop"))) return null;
     await post(`subscriptions/${encodeURIComponent(name)}`, { action: verb });
-    return `${done} ${name}.`;
+    return `${done} ${name}.${verb === "pause" ? " Its nodes stop at their next poll." : ""}`;
   };
   return [
     paused ? action("Resume", change("resume", "Resumed")) : action("Pause", change("pause", "Paused")),
@@ -21,10 +22,10 @@ function actions({ name, paused, instances, missing_handlers }) {
   ];
 }
 
-function instance({ node, place, running, concurrency, started_at, longest_call }) {
+function instance({ node, place, running, concurrency, started_at, longest_call, cut_off_by }) {
   const [id, since] = longest_call ?? [];
   const longest = id && h("small", {}, link("message", { id }, "longest call"), " began ", time(since));
-  return h("div", { title: `node ${node}` }, `${running} of ${concurrency} slots busy`, h("small", {}, place && `${place}, `, "started ", time(started_at)), longest);
+  return h("div", { title: `node ${node}` }, `${running} of ${concurrency} slots busy`, h("small", {}, place && `${place}, `, "started ", time(started_at)), longest, cut_off_by && h("small", { class: "bad" }, cut_off_by));
 }
 
 function failures({ outcomes: { failure_rate, failed, handled } }) {

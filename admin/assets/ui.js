@@ -2,6 +2,8 @@
 
 const base = new URL("../api/", import.meta.url);
 
+const ANSWER_MS = 15000;
+
 /** What the server said about itself, and how far its clock is ahead of ours. */
 export const server = { read_only: true, has_transport: false, clockAhead: 0 };
 
@@ -22,7 +24,8 @@ export function address(path, fields) {
 }
 
 export function get(path, fields = {}) {
-  return call(address(path, fields));
+  const explain = (error) => Promise.reject(error.name === "TimeoutError" ? new Error("the server does not answer") : error);
+  return call(address(path, fields), { signal: AbortSignal.timeout(ANSWER_MS) }).catch(explain);
 }
 
 export function post(path, body, signal) {
@@ -147,12 +150,11 @@ export function table(rows, columns, identify) {
 
 let toastTimer;
 
-/** One with a control stays until the next. */
-export function toast(text, control) {
+function toast(text) {
   const element = document.getElementById("toast");
-  element.replaceChildren(h("span", {}, text, control && [" ", control]));
+  element.replaceChildren(visible(text));
   clearTimeout(toastTimer);
-  if (!control) toastTimer = setTimeout(() => element.replaceChildren(), 10000);
+  toastTimer = setTimeout(() => element.replaceChildren(), 10000);
 }
 
 /** A button that acts, and shows what `act` returns or throws. A read-only dashboard has none. */

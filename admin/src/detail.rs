@@ -55,6 +55,8 @@ pub struct Original {
     pub at: Timestamp,
     /// Its text, masked.
     pub payload: String,
+    /// What it was replaced by, masked.
+    pub edited: String,
 }
 
 impl Detail {
@@ -170,11 +172,15 @@ impl Admin {
     /// Only the message says what to mask in them.
     async fn originals(&self, message: Option<&Message>) -> Result<Vec<Original>, Error> {
         let Some(message) = message else { return Ok(Vec::new()) };
-        let select = "select subscription, at, payload from @originals where id = $1 order by at desc limit 10";
+        let select = "select subscription, at, payload, edited from @originals where id = $1 order by at desc limit 10";
         let select = self.database.sql("read the original payloads", select).bind(message.id());
-        let original = |(subscription, at, payload): (_, _, bytes::Bytes)| {
-            let payload = payload_text(&message.clone().with_payload(payload).masked());
-            Original { subscription, at, payload }
+        let text =
+            |payload: bytes::Bytes| payload_text(&message.clone().with_payload(payload).masked());
+        let original = |(subscription, at, payload, edited)| Original {
+            subscription,
+            at,
+            payload: text(payload),
+            edited: text(edited),
         };
         Ok(self.database.read(select).await?.into_iter().map(original).collect())
     }

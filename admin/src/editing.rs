@@ -37,9 +37,13 @@ impl Admin {
         let lock =
             sql("select seq, id, subscription, queue from @dead where seq = $row {for_update}");
         let targets: Vec<Target> = transaction.query(lock).await?;
-        let keep = sql("insert into @originals (action, at, id, subscription, payload)
-            select $action, {now}, id, subscription, payload from @dead where seq = $row");
-        transaction.execute(keep.with("action", logging.id)).await?;
+        let keep = sql(
+            "insert into @originals (action, at, id, subscription, payload, edited)
+            select $action, {now}, id, subscription, payload, $payload from @dead where seq = $row",
+        );
+        transaction
+            .execute(keep.with("action", logging.id).with("payload", edited.payload().clone()))
+            .await?;
         let update = sql("update @dead set payload = $payload where seq = $row");
         transaction.execute(update.with("payload", edited.payload().clone())).await?;
 

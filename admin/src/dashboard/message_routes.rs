@@ -14,6 +14,8 @@ use super::answer::{Answer, Paging, answer, filter_in, found};
 use super::guard::Visitor;
 use crate::{Action, Export, Filter, Grouping, Steps};
 
+const GONE: &str = "dead letter now; someone may have replayed, edited or discarded it";
+
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     Router::new()
         .route("/messages", get(messages).post(act))
@@ -122,7 +124,7 @@ async fn export(visitor: Visitor, uri: Uri) -> Answer {
 async fn payload_to_edit(visitor: Visitor, uri: Uri) -> Answer {
     match visitor.admin.payload_to_edit(&filter_in(&uri)?).await? {
         Some(payload) => answer(json!({ "payload": payload })),
-        None => found(false, "dead letter"),
+        None => found(false, GONE),
     }
 }
 
@@ -134,7 +136,7 @@ struct Edit {
 }
 
 async fn edit(visitor: Visitor, Json(Edit { filter, payload }): Json<Edit>) -> Answer {
-    found(visitor.admin.edit_and_replay(&filter, &payload).await?, "dead letter")
+    found(visitor.admin.edit_and_replay(&filter, &payload).await?, GONE)
 }
 
 async fn dead_groups(visitor: Visitor) -> Answer {

@@ -112,6 +112,12 @@ impl Shared {
     }
 }
 
+fn whole_id(text: &str) -> Result<EventId, &'static str> {
+    text.trim()
+        .parse()
+        .map_err(|_| "it is not a whole id; `ferrybox search` takes part of one, or a foreign one")
+}
+
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Create ferrybox's tables, or bring them up to date
@@ -148,6 +154,7 @@ pub(crate) enum Command {
     /// Show one message: its payload, its states, its cause and what followed
     Show {
         /// The message's id
+        #[arg(value_parser = whole_id)]
         id: EventId,
     },
     /// Find messages in every state, by an id or its start, a key, a tenant, or part of an error or payload

@@ -58,7 +58,8 @@ async fn apply_to(
         count = in_bulk(&admin, action, &preview, selection).await?;
         first = preview.first;
     }
-    for id in &selection.ids {
+    let mut seen = std::collections::HashSet::new();
+    for id in selection.ids.iter().filter(|id| seen.insert(**id)) {
         let (one, before) = (filter.clone().id(*id), count);
         if selection.dry_run {
             let preview = admin.preview(action, &one, Steps::default()).await?;
@@ -82,7 +83,9 @@ async fn apply_to(
                 .and_then(|()| super::entries::table(&first))
         }
     };
-    let not_found = Failure::NotFound(format!("no {noun} has the id {}", missing.join(", ")));
+    let which = if is_unfiltered { "" } else { " that matches the filter" };
+    let not_found =
+        Failure::NotFound(format!("no {noun}{which} has the id {}", missing.join(", ")));
     failure::verdict(printed, (!missing.is_empty()).then_some(not_found))
 }
 

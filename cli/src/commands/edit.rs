@@ -16,17 +16,23 @@ pub(super) async fn run(shared: &Shared, options: Edit) -> Result<(), Failure> {
     filter.subscription = options.subscription;
     let not_found =
         || Failure::NotFound(format!("there is no dead letter with {}", filter.criteria()));
-    let before = admin.payload_to_edit(&filter).await?.ok_or_else(not_found)?;
+    // If someone else replays it meanwhile and it dies again, that is another row.
+    let mut opened = filter.clone();
+    opened.rows =
+        Some(admin.list(&filter, None, 10).await?.entries.iter().flat_map(|one| one.row).collect());
+    let before = admin.payload_to_edit(&opened).await?.ok_or_else(not_found)?;
     if options.print {
         return output::either(shared.json, &json!({ "payload": before }), &escaped(&before));
     }
-    let replay = async |payload: &str| match admin.edit_and_replay(&filter, payload).await? {
+    let replay = async |payload: &str| match admin.edit_and_replay(&opened, payload).await? {
         true => output::either(
             shared.json,
             &json!({ "count": 1 }),
             "Edited and replayed 1 dead message.",
         ),
-        false => Err(not_found()),
+        false => Err(Failure::NotFound(
+            "someone has replayed, edited or discarded it since you opened it".to_owned(),
+        )),
     };
     if let Some(path) = &options.payload {
         return replay(not_empty(&Text::read(path)?.content)?).await;

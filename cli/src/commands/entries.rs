@@ -54,7 +54,7 @@ pub(super) fn wait(wait: &Wait) -> String {
         Wait::Due { at, .. } => format!("due {}", relative(*at)),
         Wait::Paused => "its subscription is paused".to_owned(),
         Wait::NoInstance => "no instance is running".to_owned(),
-        Wait::NoRelay => "no relay is running".to_owned(),
+        Wait::NoRelay => "no relay is running, or none can reach its broker".to_owned(),
         _ => "in line".to_owned(),
     }
 }

@@ -1,8 +1,9 @@
 //! `ferrybox export`.
 
-use std::fs::{File, OpenOptions};
 use std::io::{BufWriter, Write};
 use std::path::Path;
+
+use tempfile::NamedTempFile;
 
 use crate::Failure;
 use crate::args::{Export, Shared};
@@ -10,10 +11,9 @@ use crate::output::{self, counted};
 
 pub(super) async fn run(shared: &Shared, options: Export) -> Result<(), Failure> {
     let (admin, filter) = (shared.admin().await?, options.matching.filter(options.state));
-    // A bad filter should leave no file behind.
-    admin.export(&filter)?;
-    let mut out: BufWriter<Box<dyn Write>> = BufWriter::new(match &options.output {
-        Some(path) => Box::new(create(path)?),
+    let draft = options.output.as_deref().map(draft_of).transpose()?;
+    let mut out: BufWriter<Box<dyn Write>> = BufWriter::new(match &draft {
+        Some(draft) => Box::new(draft.as_file()),
         None => Box::new(std::io::stdout()),
     });
     let mut filters: Vec<_> = options.ids.iter().map(|id| filter.clone().id(*id)).collect();
@@ -33,7 +33,15 @@ pub(super) async fn run(shared: &Shared, options: Export) -> Result<(), Failure>
         missing.extend(filter.id.filter(|_| count == before));
     }
     out.flush().map_err(Failure::io("write the export"))?;
+    drop(out);
     let noun = format!("{} message", options.state);
+    if !missing.is_empty() {
+        return Err(Failure::NotFound(format!("no {noun} has the id {}", output::list(&missing))));
+    }
+    if let (Some(draft), Some(path)) = (draft, &options.output) {
+        draft.as_file().sync_all().map_err(Failure::io("write the export"))?;
+        draft.persist_noclobber(path).map_err(|failed| not_created(path, &failed.error))?;
+    }
     output::note(&format!("Exported {}.", counted(count, &noun)));
     if count == 0 {
         admin.hint(&filter).await?.inspect(|hint| output::note(hint));
@@ -43,16 +51,20 @@ pub(super) async fn run(shared: &Shared, options: Export) -> Result<(), Failure>
             "Sensitive fields are masked in {masked}, which `publish` would refuse. --unmasked leaves them in clear."
         ));
     }
-    match missing.is_empty() {
-        true => Ok(()),
-        false => Err(Failure::NotFound(format!("no {noun} has the id {}", output::list(&missing)))),
-    }
+    Ok(())
 }
 
-fn create(path: &Path) -> Result<File, Failure> {
-    let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let created = options.write(true).create_new(true).open(path);
-    created.map_err(|cause| Failure::Input(format!("could not create {}: {cause}", path.display())))
+/// It gets its name once it is whole, so that an interrupted export cannot pass for one.
+fn draft_of(path: &Path) -> Result<NamedTempFile, Failure> {
+    if path.exists() {
+        return Err(not_created(path, &std::io::ErrorKind::AlreadyExists.into()));
+    }
+    let directory =
+        path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
+    let draft = tempfile::Builder::new().prefix("unfinished-export-").tempfile_in(directory);
+    draft.map_err(|cause| not_created(path, &cause))
+}
+
+fn not_created(path: &Path, cause: &std::io::Error) -> Failure {
+    Failure::Input(format!("could not create {}: {cause}", path.display()))
 }

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Seek, Write};
 use std::path::Path;
 
-use ferrybox::admin::Admin;
+use ferrybox::admin::{Admin, SensitiveFields};
 use ferrybox::{Database, EventId, Message, Outbox};
 
 use crate::Failure;
@@ -33,7 +33,9 @@ fn spooling() -> impl FnOnce(std::io::Error) -> Failure {
 
 pub(super) async fn run(shared: &Shared, file: &Path, allow_masked: bool) -> Result<(), Failure> {
     let database = shared.database()?;
-    let mut spool = check(file, allow_masked)?;
+    // A publisher's role need not be able to read.
+    let fields = Admin::new(&database).sensitive_fields().await.unwrap_or_default();
+    let mut spool = check(file, &fields, allow_masked)?;
     database.check_schema().await?;
     let (count, notes) = survey(&database, &mut spool).await?;
 
@@ -50,14 +52,14 @@ pub(super) async fn run(shared: &Shared, file: &Path, allow_masked: bool) -> Res
     }
 }
 
-fn check(file: &Path, allow_masked: bool) -> Result<File, Failure> {
+fn check(file: &Path, fields: &SensitiveFields, allow_masked: bool) -> Result<File, Failure> {
     let mut spool = BufWriter::new(tempfile::tempfile().map_err(spooling())?);
     let (mut events, mut unwarned) = (Events::open(file)?, NEAR_MISSES.to_vec());
     while let Some(json) = events.next_json()? {
         let refuse = |reason: &str| Failure::Input(format!("{}: {reason}", events.place()));
         let message =
             event(&json).map_err(|error| refuse(what_it_is(&json).unwrap_or(error.reason())))?;
-        if message.is_masked() && !allow_masked {
+        if fields.mark(message.clone()).is_masked() && !allow_masked {
             return Err(refuse(
                 "its sensitive fields are masked, so a handler would get \"***\"; use `dead edit`, \
                  or `export --unmasked`, or add --allow-masked",
@@ -95,7 +97,6 @@ async fn survey(database: &Database, spool: &mut File) -> Result<(u64, Vec<Strin
     let mut known: [(u64, Option<EventId>); 2] = Default::default();
     while let Some(batch) = batches.next()? {
         count += batch.len() as u64;
-        // A publisher's role need not be able to read.
         let found = admin.already_known(batch.iter().map(Message::id).collect()).await;
         for (id, is_dead) in found.unwrap_or_default() {
             let (count, first) = &mut known[usize::from(is_dead)];

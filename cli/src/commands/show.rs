@@ -54,6 +54,7 @@ pub(super) async fn message(shared: &Shared, id: EventId) -> Result<(), Failure>
     for original in &detail.originals {
         let title = format!("Its payload until the edit at {}", output::time(original.at));
         section(&title, original.payload.lines().map(str::to_owned))?;
+        section("What that edit replayed", original.edited.lines().map(str::to_owned))?;
     }
     for (title, related) in
         [("Caused by", detail.cause.as_slice()), ("Followed by", &detail.effects)]

@@ -60,13 +60,14 @@ create table @acted_on (
 create index on @acted_on (id);
 create index on @acted_on (at);
 
--- The payload that a dead letter had before an action edited it.
+-- The payload that a dead letter had before an action edited it, and after.
 create table @originals (
     action uuid primary key,
     at bigint not null,
     id uuid not null,
     subscription text,
-    payload bytea not null
+    payload bytea not null,
+    edited bytea not null
 );
 create index on @originals (id);
 create index on @originals (at);

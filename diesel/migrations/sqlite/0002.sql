@@ -63,13 +63,14 @@ create table @acted_on (
 create index @acted_on_by_id on @acted_on (id);
 create index @acted_on_by_at on @acted_on (at);
 
--- The payload that a dead letter had before an action edited it.
+-- The payload that a dead letter had before an action edited it, and after.
 create table @originals (
     action blob primary key,
     at integer not null,
     id blob not null,
     subscription text,
-    payload blob not null
+    payload blob not null,
+    edited blob not null
 );
 create index @originals_by_id on @originals (id);
 create index @originals_by_at on @originals (at);
