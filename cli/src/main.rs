@@ -2,6 +2,7 @@
 
 mod args;
 mod commands;
+mod exit;
 mod failure;
 mod input;
 mod output;
@@ -17,7 +18,7 @@ use tracing_subscriber::EnvFilter;
 fn main() -> ExitCode {
     let args = match Args::try_parse() {
         Ok(args) => args,
-        Err(error) => return failure::report_usage(&error),
+        Err(error) => return exit::report_usage(&error),
     };
     let is_server = matches!(args.command, Command::Relay(_) | Command::Dashboard(_));
     let level = if is_server { "warn,ferrybox=info,lapin=off" } else { "off" };
@@ -35,6 +36,6 @@ fn main() -> ExitCode {
     });
     match result {
         Ok(()) => ExitCode::SUCCESS,
-        Err(failure) => failure.report(),
+        Err(failure) => exit::report(&failure),
     }
 }

@@ -10,7 +10,7 @@ use ferrybox_core::{Error, ErrorKind, Pattern};
 use lapin::{BasicProperties, Channel};
 
 use crate::connect::{Config, failed, short};
-use crate::topology::{declare_queue, name};
+use crate::queue::{declare_queue, name};
 
 /// `#` alone would also match no word at all.
 pub(crate) fn key(pattern: &Pattern) -> String {

@@ -7,6 +7,7 @@ use lapin::message::Delivery;
 
 use crate::connect::{REQUEST_TIME, failed, short};
 use crate::publisher::{Link, Publisher};
+use crate::queue;
 use crate::{topology, wire};
 
 /// Marks an origin that is someone else's queue, not the subscription's exchange.
@@ -34,21 +35,16 @@ pub(crate) async fn bury(
     letter: &DeadLetter,
 ) -> Result<(), Error> {
     let config = &publisher.config;
-    let queue = topology::name(config, &spec.name, Some("dead"));
+    let queue = queue::name(config, &spec.name, Some("dead"));
     let origin = match &spec.source {
         Some(source) => format!("{QUEUE}{source}"),
-        None => topology::name(config, &spec.group, None),
+        None => queue::name(config, &spec.group, None),
     };
     let burying = async {
         let link = publisher.link().await?;
         if config.url.declare {
-            topology::declare_queue(
-                config,
-                &topology::open(&link.connection).await?,
-                &queue,
-                false,
-            )
-            .await?;
+            queue::declare_queue(config, &topology::open(&link.connection).await?, &queue, false)
+                .await?;
         }
         send(publisher, &link, &format!("{QUEUE}{queue}"), letter.to_buried(&origin)).await
     };
@@ -72,7 +68,7 @@ pub(crate) async fn take(
     limit: usize,
     taking: Taking,
 ) -> Result<Vec<DeadLetter>, Error> {
-    let queue = topology::name(&publisher.config, subscription, Some("dead"));
+    let queue = queue::name(&publisher.config, subscription, Some("dead"));
     let attempted = format!("read the queue {queue:?}");
     let failed = |cause| failed(&attempted, cause);
     let link = publisher.link().await?;
@@ -128,7 +124,7 @@ async fn replay(
     letter: &DeadLetter,
 ) -> Result<(), Error> {
     if origin.starts_with(QUEUE) {
-        let own = topology::name(&publisher.config, subscription, Some("own"));
+        let own = queue::name(&publisher.config, subscription, Some("own"));
         match send(publisher, link, &format!("{QUEUE}{own}"), letter.to_replay()).await {
             Err(error) if error.kind() == ErrorKind::Unrouted => {}
             sent => return sent,

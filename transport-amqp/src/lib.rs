@@ -8,6 +8,7 @@ mod diagnosis;
 mod management;
 mod probe;
 mod publisher;
+mod queue;
 mod reader;
 mod topology;
 mod wire;
@@ -79,7 +80,7 @@ impl Transport for Amqp {
     fn destination(&self, subscription: Option<&SubscriptionSpec>) -> Option<String> {
         let config = &self.0.config;
         let Some(spec) = subscription else { return Some(config.events.clone()) };
-        spec.source.clone().or_else(|| Some(topology::name(config, &spec.group, None)))
+        spec.source.clone().or_else(|| Some(queue::name(config, &spec.group, None)))
     }
 
     async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error> {

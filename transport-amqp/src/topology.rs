@@ -12,15 +12,13 @@ use ferrybox_core::transport::SubscriptionSpec;
 use ferrybox_core::{Error, ErrorKind};
 use lapin::options::{ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::protocol::AMQPSoftError;
-use lapin::types::{AMQPValue, FieldTable};
+use lapin::types::FieldTable;
 use lapin::{Channel, Connection, ExchangeKind};
 
 use crate::connect::{Config, failed, short, soft_error};
+use crate::queue::{declare_queue, name};
 use crate::wire::{SHARD_HEADER, text};
 use crate::{bindings, probe};
-
-/// Two weeks: beyond the longest handler time-out. Servers from 3.12 on honour it.
-const CONSUMER_TIMEOUT_MS: i32 = 14 * 24 * 3_600_000;
 
 /// The queues that a subscription reads.
 #[derive(Default)]
@@ -34,11 +32,6 @@ pub(crate) struct Queues {
     /// Beside someone else's queue, one of its own. It takes the replays, and the one instance that
     /// gets its messages has the turn to read the other.
     pub(crate) own: Option<String>,
-}
-
-pub(crate) fn name(config: &Config, group: &str, part: Option<&str>) -> String {
-    let part = part.map(|part| format!(":{part}")).unwrap_or_default();
-    format!("{}.{group}{part}", config.url.prefix)
 }
 
 pub(crate) async fn open(connection: &Connection) -> Result<Channel, Error> {
@@ -157,29 +150,6 @@ async fn declare_exchange(
     let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
     let declared = channel.exchange_declare(short(name)?, kind, durable, arguments).await;
     declared.map_err(|cause| failed(format!("declare the exchange {name:?}"), cause))
-}
-
-pub(crate) async fn declare_queue(
-    config: &Config,
-    channel: &Channel,
-    name: &str,
-    one_consumer: bool,
-) -> Result<(), Error> {
-    let mut arguments = FieldTable::default();
-    arguments.insert("x-queue-type".into(), text("quorum"));
-    // With no limit, returned messages go to the back of the queue; with the default one, they are
-    // dropped after 20 lost connections.
-    arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
-    arguments.insert("x-consumer-timeout".into(), AMQPValue::LongInt(CONSUMER_TIMEOUT_MS));
-    if one_consumer {
-        arguments.insert("x-single-active-consumer".into(), AMQPValue::Boolean(true));
-    }
-    if let Some(replicas) = config.url.replicas {
-        arguments.insert("x-quorum-initial-group-size".into(), AMQPValue::LongInt(replicas as i32));
-    }
-    let durable = QueueDeclareOptions { durable: true, ..Default::default() };
-    let declared = channel.queue_declare(short(name)?, durable, arguments).await;
-    declared.map(drop).map_err(|cause| failed(format!("declare the queue {name:?}"), cause))
 }
 
 async fn bind(

@@ -12,7 +12,8 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{Producer as _, ThreadedProducer};
 
 use crate::config::{Config, bad_setting};
-use crate::producer::Reports;
+use crate::failure::failed;
+use crate::reports::Reports;
 
 pub(crate) const REQUEST_TIME: Duration = Duration::from_secs(5);
 const USUAL_BATCH_BYTES: usize = 1_000_000;
@@ -49,25 +50,6 @@ pub(crate) async fn blocking<T: Send + 'static>(
     let thread = std::thread::Builder::new().name("ferrybox-kafka".to_owned());
     thread.spawn(move || drop(sender.send(work()))).map_err(|cause| failed(cause.into()))?;
     receiver.await.map_err(|cause| failed(cause.into()))?
-}
-
-pub(crate) fn failed(attempted: impl Into<String>, cause: KafkaError) -> Error {
-    let kind = match cause.rdkafka_error_code() {
-        Some(
-            Code::TopicAuthorizationFailed
-            | Code::GroupAuthorizationFailed
-            | Code::ClusterAuthorizationFailed
-            | Code::SaslAuthenticationFailed,
-        ) => ErrorKind::Denied,
-        Some(
-            Code::InvalidTopic
-            | Code::PolicyViolation
-            | Code::InvalidSessionTimeout
-            | Code::InvalidConfig,
-        ) => ErrorKind::Setup,
-        _ => ErrorKind::Unavailable,
-    };
-    Error::new(kind, attempted, cause)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

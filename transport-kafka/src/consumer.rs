@@ -12,8 +12,9 @@ use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::{Message as _, Offset, TopicPartitionList};
 
 use crate::assignment::{Assignment, Consumer, Member};
-use crate::client::{Client, Purpose, REQUEST_TIME, blocking, failed};
+use crate::client::{Client, Purpose, REQUEST_TIME, blocking};
 use crate::config::bad_setting;
+use crate::failure::failed;
 use crate::offsets::positions;
 use crate::visitor::is_about_the_group;
 use crate::{dead_letters, groups, topic_id, wire};

@@ -9,7 +9,8 @@ use rdkafka::consumer::Consumer;
 use rdkafka::error::KafkaResult;
 use rdkafka::{Message as _, Offset, TopicPartitionList};
 
-use crate::client::{Client, Purpose, REQUEST_TIME, failed};
+use crate::client::{Client, Purpose, REQUEST_TIME};
+use crate::failure::failed;
 use crate::offsets::positions;
 use crate::producer::send_to;
 use crate::visitor::{is_about_the_group, visit};

@@ -12,7 +12,8 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::producer::Producer as _;
 
-use crate::client::{Client, REQUEST_TIME, blocking, failed};
+use crate::client::{Client, REQUEST_TIME, blocking};
+use crate::failure::failed;
 use crate::offsets::positions;
 use crate::visitor::{Visitor, visit};
 

@@ -6,7 +6,8 @@ use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer as _, ConsumerContext
 use rdkafka::error::KafkaResult;
 use rdkafka::{Offset, TopicPartitionList};
 
-use crate::client::{Client, REQUEST_TIME, failed};
+use crate::client::{Client, REQUEST_TIME};
+use crate::failure::failed;
 use crate::offsets::positions;
 use crate::visitor::visit;
 

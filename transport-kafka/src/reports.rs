@@ -1,0 +1,91 @@
+//! What librdkafka tells a producer.
+
+use ferrybox_core::{Error, ErrorKind};
+use parking_lot::Mutex;
+use rdkafka::ClientContext;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::producer::{DeliveryResult, ProducerContext};
+use tokio::sync::mpsc;
+
+use crate::failure::failed;
+use crate::token::{Tokens, gives_tokens};
+
+/// What librdkafka says when a login or a certificate is rejected, as opposed to a cut connection.
+const REJECTIONS: [&str; 7] = [
+    "invalid_token",
+    "Authentication failed",
+    "Unsupported SASL mechanism",
+    "certificate verify failed",
+    "bad certificate",
+    "certificate required",
+    "certificate unknown",
+];
+
+/// What goes with a message to librdkafka, and comes back with its outcome.
+pub(crate) struct Receipt {
+    /// Its place in the batch.
+    pub(crate) position: usize,
+    pub(crate) is_alone: bool,
+    pub(crate) reports: mpsc::UnboundedSender<Report>,
+}
+
+pub(crate) type Report = (Box<Receipt>, Option<KafkaError>);
+
+impl Receipt {
+    pub(crate) fn report(self: Box<Self>, error: Option<KafkaError>) {
+        let _ = self.reports.clone().send((self, error));
+    }
+}
+
+/// Takes librdkafka's delivery reports and errors.
+pub(crate) struct Reports {
+    tokens: Tokens,
+    last_error: Mutex<Option<String>>,
+}
+
+impl Reports {
+    pub(crate) fn new(tokens: Tokens) -> Self {
+        Self { tokens, last_error: Mutex::default() }
+    }
+
+    /// A failed request says only that no broker answered. The reason came earlier, as an error.
+    pub(crate) fn explain(&self, cause: KafkaError) -> Error {
+        match self.last_error.lock().clone() {
+            Some(reason) if is_rejection(&reason) => {
+                Error::new(ErrorKind::Denied, "connect to Kafka", reason)
+            }
+            Some(reason) => Error::new(ErrorKind::Unavailable, "connect to Kafka", reason),
+            None => failed("connect to Kafka", cause),
+        }
+    }
+
+    pub(crate) fn connected(&self) {
+        *self.last_error.lock() = None;
+    }
+}
+
+fn is_rejection(reason: &str) -> bool {
+    REJECTIONS.iter().any(|rejection| reason.contains(rejection))
+}
+
+impl ClientContext for Reports {
+    gives_tokens!();
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        tracing::debug!(%error, reason, "the Kafka producer reported an error");
+        let mut last = self.last_error.lock();
+        if error.rdkafka_error_code() != Some(Code::AllBrokersDown)
+            && !last.as_deref().is_some_and(is_rejection)
+        {
+            *last = Some(reason.to_owned());
+        }
+    }
+}
+
+impl ProducerContext for Reports {
+    type DeliveryOpaque = Box<Receipt>;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, receipt: Self::DeliveryOpaque) {
+        receipt.report(result.as_ref().err().map(|(error, _)| error.clone()));
+    }
+}
