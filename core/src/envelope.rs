@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use crate::redact::{MASK, Sensitive};
-use crate::{Codec, CorrelationId, Event, EventId, Origin, TenantId, attribute, codec};
+use crate::{CorrelationId, EventId, TenantId, attribute, codec};
+
+/// What stands in place of a sensitive value.
+pub const MASK: &str = "***";
 
 /// A number that travels with a message inside one process. It is neither stored nor sent, so it
 /// makes no two messages differ.
@@ -70,17 +72,6 @@ impl Metadata {
         }
     }
 
-    /// Metadata for a message created now, with what it inherits from the current [`Origin`].
-    pub(crate) fn fresh(event_type: String) -> Self {
-        let Origin { tenant, correlation_id, causation_id } = Origin::current();
-        let correlation_id = correlation_id.unwrap_or_else(CorrelationId::generate);
-        Self {
-            tenant,
-            causation_id,
-            ..Self::new(EventId::generate(), event_type, now(), correlation_id)
-        }
-    }
-
     /// Sets one attribute.
     pub fn set(&mut self, name: &str, value: impl Into<String>) {
         self.attributes.insert(name.to_owned(), value.into());
@@ -110,39 +101,6 @@ pub(crate) fn now() -> Timestamp {
 pub struct Envelope<T> {
     pub(crate) metadata: Arc<Metadata>,
     pub(crate) data: T,
-}
-
-impl<E: Event> Envelope<E> {
-    /// Wraps an event, with a new id and whatever the current [`Origin`] supplies.
-    pub fn new(event: E) -> Self {
-        let mut metadata = Metadata::fresh(E::NAME.to_owned());
-        metadata.key = event.key();
-        metadata.set_content_type(<E::Codec as Codec<E>>::CONTENT_TYPE);
-        if E::VERSION != 1 {
-            metadata.set(attribute::VERSION, E::VERSION.to_string());
-        }
-        if E::IS_COMMAND {
-            metadata.set(attribute::COMMAND, "true");
-        }
-        let sensitive = Sensitive::of::<E>();
-        if !sensitive.is_empty() {
-            metadata.set(attribute::MASKED, sensitive);
-        }
-        if let Some(destination) = E::DESTINATION {
-            metadata.set(attribute::DESTINATION, destination);
-        }
-        Self::from_parts(metadata, event)
-    }
-
-    /// The event. It reaches a method of the event that has the name of one of the envelope's.
-    pub fn event(&self) -> &E {
-        &self.data
-    }
-
-    /// The event, without its envelope.
-    pub fn into_event(self) -> E {
-        self.data
-    }
 }
 
 impl<T> Envelope<T> {
@@ -301,6 +259,20 @@ impl<T> Envelope<T> {
     #[doc(hidden)]
     pub fn attribute(&self, name: &str) -> Option<&str> {
         self.metadata.attributes.get(name).map(String::as_str)
+    }
+}
+
+impl<T> Envelope<T> {
+    /// Adds a list of sensitive fields to its own.
+    #[doc(hidden)]
+    pub fn mark_sensitive(&mut self, list: &str) {
+        let own = self.attribute(attribute::MASKED).unwrap_or_default();
+        let is_new = |name: &&str| !name.is_empty() && !own.split(',').any(|known| known == *name);
+        let new: Vec<_> = list.split(',').filter(is_new).collect();
+        if !new.is_empty() {
+            let all = [own, &new.join(",")].join(",");
+            self.metadata_mut().set(attribute::MASKED, all.trim_start_matches(','));
+        }
     }
 }
 

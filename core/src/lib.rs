@@ -50,13 +50,21 @@ mod duration_text;
 #[cfg(feature = "runtime")]
 mod handler;
 #[cfg(feature = "runtime")]
+mod handler_error;
+#[cfg(feature = "runtime")]
+mod isolation;
+#[cfg(feature = "runtime")]
 mod panics;
 #[cfg(feature = "runtime")]
 mod publisher;
+#[cfg(feature = "runtime")]
+mod register;
 #[cfg(feature = "auto-register")]
 mod registration;
 #[cfg(feature = "runtime")]
 mod retry;
+#[cfg(feature = "runtime")]
+mod running;
 #[cfg(feature = "runtime")]
 mod schedule;
 #[cfg(feature = "runtime")]
@@ -68,20 +76,24 @@ mod store;
 #[cfg(feature = "runtime")]
 mod subscription;
 #[cfg(feature = "runtime")]
+mod supervision;
+#[cfg(feature = "runtime")]
 mod telemetry;
 #[cfg(feature = "runtime")]
 pub mod transport;
+#[cfg(feature = "runtime")]
+mod type_map;
 
 pub use codec::{Codec, Json};
 pub use diagnosis::{Diagnosis, Finding};
 pub use envelope::Envelope;
 pub use error::{BoxError, Error, ErrorKind};
-pub use event::{Command, Event};
+pub use event::{Command, Event, IntoMessage};
 pub use ferrybox_macros::Event;
 #[cfg(feature = "auto-register")]
 pub use ferrybox_macros::handler;
 pub use ids::{CorrelationId, EventId, TenantId};
-pub use message::{IntoMessage, Message};
+pub use message::Message;
 pub use origin::Origin;
 pub use pattern::Pattern;
 pub use {bytes, jiff, serde, uuid};
@@ -92,17 +104,17 @@ with_runtime! {
     pub use bus::{Bus, EventBus};
     pub use cron::Cron;
     pub use handler::{
-        Context, Handler, HandlerError, HandlerLayer, HandlerService, Idempotent, IntoHandler,
+        Context, Handler, HandlerLayer, HandlerService, Idempotent, IntoHandler,
         Invocation, State, TransactionalHandler,
     };
+    pub use handler_error::HandlerError;
+    pub use isolation::Isolation;
     pub use retry::RetryPolicy;
     pub use schedule::{Missed, Schedule};
-    pub use service::{
-        BatchReport, Health, LoopHealth, LoopState, Monitor, Service, ServiceBuilder,
-        SubscriptionHealth,
-    };
+    pub use service::{Monitor, Service, ServiceBuilder};
     pub use settings::Settings;
-    pub use subscription::{Isolation, Subscription};
+    pub use subscription::Subscription;
+    pub use supervision::{BatchReport, Health, LoopHealth, LoopState, SubscriptionHealth};
     pub use transport::{DeadLetter, Transport};
     pub use tower;
 }
@@ -114,24 +126,26 @@ pub mod internal {
     pub use inventory;
 
     pub use crate::codec::is_json;
-    pub use crate::envelope::Metadata;
+    pub use crate::envelope::{MASK, Metadata};
     pub use crate::error::{abridged, describe, printable};
+    pub use crate::event::{Field, Nested, NotNested, Sensitive};
     pub use crate::identity::Fingerprint;
     pub use crate::json_text::{escape_controls, reformat_json};
-    pub use crate::redact::{Field, MASK, Nested, NotNested, Secrets, Sensitive};
+    pub use crate::redact::Secrets;
     #[cfg(feature = "auto-register")]
     pub use crate::registration::{Marked, Recurring};
 
     with_runtime! {
-        pub use crate::consumer::{Call, Signals};
         pub use crate::duration_text::LONGEST_WAIT;
-        pub use crate::handler::{EventType, TypeMap, TypeName, causes};
+        pub use crate::handler::EventType;
+        pub use crate::handler_error::causes;
         pub use crate::publisher::Publisher;
+        pub use crate::register::{HandledType, Handles, Register};
+        pub use crate::running::{Call, RunningSubscription, Signals};
         pub use crate::schedule::CheckedSchedule;
-        pub use crate::service::{
-            Backoff, LoopHandle, Observer, RunningSubscription, Stage, Supervisor, Wiring,
-        };
         pub use crate::store::*;
+        pub use crate::supervision::{Backoff, LoopHandle, Observer, Stage, Supervisor};
         pub use crate::telemetry::{Activity, Backlog, Calls, Latencies, Metrics, end_send, send_span};
+        pub use crate::type_map::{TypeMap, TypeName};
     }
 }

@@ -1,4 +1,5 @@
-use crate::{CorrelationId, Envelope, TenantId};
+use crate::envelope::{Metadata, now};
+use crate::{CorrelationId, Envelope, EventId, TenantId};
 
 #[cfg(feature = "runtime")]
 tokio::task_local! {
@@ -105,6 +106,19 @@ impl Origin {
     #[cfg(feature = "runtime")]
     pub fn sync_scope<T>(self, work: impl FnOnce() -> T) -> T {
         CURRENT.sync_scope(self, work)
+    }
+}
+
+impl Metadata {
+    /// Metadata for a message created now, with what it inherits from the current [`Origin`].
+    pub(crate) fn fresh(event_type: String) -> Self {
+        let Origin { tenant, correlation_id, causation_id } = Origin::current();
+        let correlation_id = correlation_id.unwrap_or_else(CorrelationId::generate);
+        Self {
+            tenant,
+            causation_id,
+            ..Self::new(EventId::generate(), event_type, now(), correlation_id)
+        }
     }
 }
 

@@ -3,24 +3,12 @@ use std::time::Duration;
 
 use crate::cloudevents::{Place, WireMessage};
 use crate::handler::{EventType, Route};
-use crate::{BoxError, HandlerLayer, IntoHandler, Message, RetryPolicy, Schedule, TenantId};
+use crate::{
+    BoxError, HandlerLayer, IntoHandler, Isolation, Message, RetryPolicy, Schedule, TenantId,
+};
 
 pub(crate) type Filter = Arc<dyn Fn(&Message) -> bool + Send + Sync>;
 pub(crate) type Adapter = Arc<dyn Fn(&WireMessage) -> Result<Message, BoxError> + Send + Sync>;
-
-/// The isolation level of a handler's transaction on PostgreSQL. On SQLite every transaction is
-/// serializable.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Isolation {
-    /// Each statement sees what was committed before it began.
-    #[default]
-    ReadCommitted,
-    /// The whole transaction sees one snapshot.
-    RepeatableRead,
-    /// As if no other serializable transaction ran beside it.
-    Serializable,
-}
 
 /// A named set of handlers, one for each event type, that share one order per key.
 ///

@@ -55,7 +55,7 @@ pub(crate) async fn explain(
         Some(known) if known.is_none_or(|known| known == message.fingerprint()) => {
             Admission::Duplicate
         }
-        _ => Admission::Held,
+        _ => Admission::MustWait,
     };
     Ok(items.iter().map(admit).collect())
 }

@@ -63,7 +63,7 @@ impl InboxSession for Running {
         self.recorder(subscription).hand_over(item).await
     }
 
-    async fn held(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error> {
+    async fn with_waiting(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error> {
         self.held.among(&self.database, queues).await
     }
 

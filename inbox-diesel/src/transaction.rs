@@ -107,7 +107,7 @@ impl HandlerTransaction {
         let finished = items
             .iter()
             .zip(&admissions)
-            .filter(|(_, one)| terms.stored && **one != Admission::Held);
+            .filter(|(_, one)| terms.stored && **one != Admission::MustWait);
         let mut transaction = Self {
             watch: session.connection().and_then(|connection| connection.watch()),
             session: Some(session),

@@ -6,7 +6,7 @@ use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::identity::Fingerprint;
-use crate::service::Backoff;
+use crate::supervision::Backoff;
 use crate::transport::{Sink, SubscriptionSpec, Transport};
 use crate::{Error, ErrorKind, EventId, Message};
 

@@ -7,8 +7,8 @@ use super::Consumer;
 use super::call::Failure;
 use super::fate::Outcome;
 use crate::handler::{LastCall, Lent, Mode, Route};
-use crate::service::LoopHandle;
 use crate::store::{Admission, Blame, InboxSession, Item, Record, Terms, Undone};
+use crate::supervision::LoopHandle;
 use crate::{Error, ErrorKind, EventBus, Message};
 
 const HIDDEN_FAILURE: &str = "a layer reported success for a handler that did not succeed";
@@ -100,14 +100,16 @@ impl Attempt<'_> {
 
     async fn without_transaction(&self, route: &Route) -> Result<Vec<Outcome>, Error> {
         let consumer = self.consumer;
-        let held = match &consumer.node.inbox {
+        let with_waiting = match &consumer.node.inbox {
             Some(inbox) if !self.stored => {
-                inbox.held(&self.items.iter().map(|item| item.queue).collect::<Vec<_>>()).await?
+                inbox
+                    .with_waiting(&self.items.iter().map(|item| item.queue).collect::<Vec<_>>())
+                    .await?
             }
             _ => Vec::new(),
         };
-        let admit = |item: &Item| match held.contains(&item.queue) {
-            true => Admission::Held,
+        let admit = |item: &Item| match with_waiting.contains(&item.queue) {
+            true => Admission::MustWait,
             false => Admission::Run,
         };
         let admissions: Vec<_> = self.items.iter().map(admit).collect();
@@ -150,7 +152,7 @@ impl Attempt<'_> {
 
     fn succeeded(&self, admissions: &[Admission], ran: Outcome) -> Vec<Outcome> {
         let outcome = |(item, admission): (&Item, &Admission)| match admission {
-            Admission::Held => Outcome::Held,
+            Admission::MustWait => Outcome::MustWait,
             Admission::Run => ran.clone(),
             Admission::Duplicate => {
                 self.consumer.node.observer.duplicate(self.consumer.name(), &item.message);

@@ -6,8 +6,8 @@ use super::attempt::Attempt;
 use super::call::Failure;
 use super::fate::{Outcome, Sentence, blame_of};
 use crate::limits::MAX_REASON_BYTES;
-use crate::service::Backoff;
 use crate::store::{Blame, InboxTransaction, Record, Recorded, Remaining};
+use crate::supervision::Backoff;
 use crate::transport::DeadLetter;
 use crate::{Error, ErrorKind, Message};
 

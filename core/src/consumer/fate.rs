@@ -34,7 +34,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use crate::handler::{Verdict, causes};
+use crate::handler_error::{Verdict, causes};
 use crate::store::{Blame, Remaining};
 use crate::transport::DeadLetter;
 use crate::{Error, ErrorKind, EventId, HandlerError};
@@ -72,7 +72,7 @@ pub(super) enum Outcome {
     Waiting(Duration),
     /// It did not run, and belongs in the inbox: its queue has waiting messages, its id is another
     /// event's, or its handler is on another node.
-    Held,
+    MustWait,
     /// It stays where it is for another attempt, in a group of at most `group_limit`.
     Again { wait: Duration, attempts: u32, group_limit: usize },
     /// It is a dead letter on the broker.

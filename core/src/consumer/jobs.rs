@@ -9,8 +9,8 @@ use super::plan::Plan;
 use crate::error::abridged;
 use crate::handler::Mode;
 use crate::limits::MAX_REASON_BYTES;
-use crate::service::{Backoff, LoopHandle};
 use crate::store::{Item, QueueId, Record};
+use crate::supervision::{Backoff, LoopHandle};
 use crate::{Error, ErrorKind};
 
 impl Consumer {
@@ -67,7 +67,7 @@ impl Consumer {
                 return Ok(vec![attempt.leave_to_another_version(wait).await?]);
             }
             // It has been resolved by now; if not, the inbox is the safe place for it.
-            Plan::Lacking(_) => return Ok(vec![Outcome::Held]),
+            Plan::Lacking(_) => return Ok(vec![Outcome::MustWait]),
             Plan::Skip(_) => Record::done(),
             Plan::Dead(reason) => Record::Dead {
                 attempts: attempt.number - 1,

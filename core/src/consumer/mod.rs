@@ -12,7 +12,6 @@ mod finished;
 mod jobs;
 mod lines;
 mod plan;
-mod signals;
 mod turn;
 mod versions;
 
@@ -26,13 +25,13 @@ use fate::Excuses;
 use finished::Finished;
 use parking_lot::Mutex;
 pub(crate) use plan::{Offer, Wired};
-pub use signals::{Call, Signals};
 use tokio::sync::Semaphore;
 
 use crate::handler::Surroundings;
 use crate::publisher::Publisher;
-use crate::service::{LoopHandle, Observer, Stage, Supervisor};
+use crate::running::Signals;
 use crate::store::InboxSession;
+use crate::supervision::{LoopHandle, Observer, Stage, Supervisor};
 use crate::transport::{Deliveries, Sink, Transport};
 use crate::{Bus, Error, ErrorKind};
 

@@ -7,14 +7,15 @@ use std::time::Duration;
 use super::fate::Skip;
 use crate::cloudevents::WireMessage;
 use crate::error::describe;
-use crate::handler::{Mode, Route, TypeMap, TypeName};
+use crate::handler::{Mode, Route};
 use crate::identity::Fingerprint;
 use crate::panics::guarded;
 use crate::redact::Secrets;
+use crate::register::Handles;
 use crate::settings::HandlerSettings;
-use crate::store::Handles;
 use crate::subscription::{Adapter, Filter};
 use crate::transport::{Capabilities, Received, SubscriptionSpec};
+use crate::type_map::{TypeMap, TypeName};
 use crate::{
     Error, ErrorKind, HandlerLayer, Isolation, Message, Pattern, RetryPolicy, Settings,
     Subscription, attribute, limits,

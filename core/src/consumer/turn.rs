@@ -10,8 +10,9 @@ use super::fate::{Outcome, Skip};
 use super::plan::{Plan, no_handler};
 use crate::handler::Mode;
 use crate::identity::Fingerprint;
-use crate::service::LoopHandle;
-use crate::store::{Head, InboxSession, Item, QueueId, Register, Remaining};
+use crate::register::Register;
+use crate::store::{Head, InboxSession, Item, QueueId, Remaining};
+use crate::supervision::LoopHandle;
 use crate::{Error, Message, attribute};
 
 /// How long claimed queues keep a handler slot while others may want it.
@@ -202,7 +203,9 @@ impl Turn<'_> {
 
     async fn run(&self, group: Vec<Planned>) -> Result<Outcome, Error> {
         let Self { consumer, handle, inbox, .. } = *self;
-        let Some(Planned { head, message, plan }) = group.first() else { return Ok(Outcome::Held) };
+        let Some(Planned { head, message, plan }) = group.first() else {
+            return Ok(Outcome::MustWait);
+        };
         let (id, mut plan) = (head.item.message.id(), plan.clone());
         if matches!(plan, Plan::Route(_)) && message.id() != id {
             // It was unreadable. It runs under its own id and key, so that a second copy is seen.
@@ -232,7 +235,7 @@ impl Turn<'_> {
         }
         Ok(outcomes
             .into_iter()
-            .find(|outcome| !matches!(outcome, Outcome::Held))
-            .unwrap_or(Outcome::Held))
+            .find(|outcome| !matches!(outcome, Outcome::MustWait))
+            .unwrap_or(Outcome::MustWait))
     }
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::attempt::Attempt;
 use super::fate::{Outcome, Skip};
 use super::plan::{Plan, Wired};
-use crate::store::{HandledType, Record, Register};
+use crate::register::{HandledType, Register};
+use crate::store::Record;
 use crate::{Error, Message};
 
 /// After down time, the other nodes get this long to start before their messages are dead.
@@ -49,7 +50,7 @@ impl Attempt<'_> {
     ) -> Result<Outcome, Error> {
         let (consumer, message) = (self.consumer, &self.messages[0]);
         let Some(inbox) = consumer.node.inbox.as_ref().filter(|_| self.stored) else {
-            return Ok(Outcome::Held);
+            return Ok(Outcome::MustWait);
         };
         if inbox.hand_over(consumer.name(), &self.items[0]).await? {
             return Ok(Outcome::Waiting(LATEST_LOOK));

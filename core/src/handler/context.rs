@@ -1,46 +1,12 @@
-use std::any::{Any, TypeId, type_name};
-use std::collections::HashMap;
+use std::any::type_name;
 use std::ops::Deref;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+use crate::type_map::{TypeMap, TypeName};
 use crate::{HandlerError, Message};
-
-/// Values found by their type.
-#[derive(Clone, Default)]
-pub struct TypeMap(HashMap<TypeId, Arc<dyn Any + Send + Sync>>);
-
-impl TypeMap {
-    /// Adds a value, in place of any other of its type.
-    pub fn insert<T: Send + Sync + 'static>(&mut self, value: T) {
-        self.0.insert(TypeId::of::<T>(), Arc::new(value));
-    }
-
-    /// A copy of the value of type `T`.
-    pub fn get<T: Clone + 'static>(&self) -> Option<T> {
-        self.0.get(&TypeId::of::<T>())?.downcast_ref().cloned()
-    }
-
-    pub(crate) fn contains(&self, wanted: TypeName) -> bool {
-        self.0.contains_key(&wanted.id)
-    }
-}
-
-/// A type, known at run time and named in errors.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct TypeName {
-    id: TypeId,
-    pub(crate) name: &'static str,
-}
-
-impl TypeName {
-    /// The identity of `T`.
-    pub fn of<T: 'static>() -> Self {
-        Self { id: TypeId::of::<T>(), name: type_name::<T>() }
-    }
-}
 
 /// What a handler may want to know beyond its event. Take it as an argument.
 #[derive(Clone)]
@@ -149,4 +115,4 @@ impl<T: Clone + Send + 'static> Argument for State<T> {
     }
 }
 
-opaque_debug!(Context, TypeMap);
+opaque_debug!(Context);

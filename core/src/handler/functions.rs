@@ -6,9 +6,10 @@ use super::context::Argument;
 use super::input::{Input, Output};
 use super::{
     Context, Handler, HandlerError, HandlerService, IntoHandler, Invocation, LastCall, Route,
-    TransactionalHandler, TypeName,
+    TransactionalHandler,
 };
 use crate::Envelope;
+use crate::type_map::TypeName;
 
 #[derive(Debug)]
 pub struct Function;

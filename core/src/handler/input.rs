@@ -1,6 +1,6 @@
 //! What a handler takes first, and what it may return.
 
-use crate::redact::Sensitive;
+use crate::event::Sensitive;
 use crate::{Codec, Command, Envelope, Event, HandlerError, IntoMessage, Message};
 
 /// The facts about an event type that are needed once the type itself is erased.

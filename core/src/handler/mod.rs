@@ -1,20 +1,17 @@
 mod context;
-mod error;
 mod functions;
 mod input;
 mod invocation;
 mod route;
 
 pub(crate) use context::Surroundings;
-pub use context::{Context, State, TypeMap, TypeName};
-pub(crate) use error::Verdict;
-pub use error::{HandlerError, causes};
+pub use context::{Context, State};
 pub use input::EventType;
 pub use invocation::{HandlerLayer, HandlerService, Invocation};
 pub(crate) use invocation::{LastCall, Lent, SharedTransaction};
 pub(crate) use route::{Mode, Route};
 
-use crate::{Envelope, Event};
+use crate::{Envelope, Event, HandlerError};
 
 /// Something that can handle messages. `M` only tells the shapes apart, and is always inferred.
 ///

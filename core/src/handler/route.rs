@@ -1,5 +1,6 @@
+use super::HandlerService;
 use super::input::{EventType, Input, Output, Single};
-use super::{HandlerService, TypeName};
+use crate::type_map::TypeName;
 
 /// A handler with its types erased.
 #[derive(Clone, Debug)]

@@ -7,14 +7,12 @@ mod secrets;
 
 use members::{Member, walk};
 use names::Names;
-pub use names::{Field, Nested, NotNested, Sensitive};
 pub use secrets::Secrets;
 use serde_json::value::RawValue;
 
+use crate::envelope::MASK;
 use crate::{Error, ErrorKind, Message, attribute};
 
-/// What stands in place of a sensitive value.
-pub const MASK: &str = "***";
 const JSON_MASK: &str = "\"***\"";
 
 impl Message {

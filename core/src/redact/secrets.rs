@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 
 use serde_json::value::RawValue;
 
-use super::MASK;
 use super::members::{MAX_DEPTH, Member, Members, walk};
 use crate::Message;
+use crate::envelope::MASK;
 use crate::error::printable;
 
 /// A shorter value would be found in text that has nothing to do with it.

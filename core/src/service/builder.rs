@@ -3,14 +3,16 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::observer::Hooks;
-use super::{BatchReport, Observer, RunningSubscription, Service, Supervisor, Wiring};
-use crate::consumer::{Consumer, Node, Offer, Signals, Wired};
-use crate::handler::{Surroundings, TypeMap};
+use super::Service;
+use crate::consumer::{Consumer, Node, Offer, Wired};
+use crate::handler::Surroundings;
 use crate::publisher::Publisher;
+use crate::running::{RunningSubscription, Signals};
 use crate::schedule::CheckedSchedule;
-use crate::store::{InboxStore, OutboxStore};
+use crate::store::{InboxStore, OutboxStore, Wiring};
+use crate::supervision::{BatchReport, Hooks, Observer, Supervisor};
 use crate::transport::{DeadLetter, Sink, Transport};
+use crate::type_map::TypeMap;
 use crate::{
     Bus, Error, ErrorKind, HandlerLayer, IntoHandler, Schedule, Settings, Subscription, limits,
 };

@@ -1,21 +1,14 @@
-mod backoff;
 mod builder;
-mod health;
-mod observer;
-mod supervisor;
 mod warnings;
-mod wiring;
 
 use std::sync::Arc;
 
-pub use backoff::Backoff;
 pub use builder::ServiceBuilder;
-pub use health::{Health, LoopHealth, LoopState, SubscriptionHealth};
-pub use observer::{BatchReport, Observer};
-pub use supervisor::{LoopHandle, Stage, Supervisor};
 use tokio_util::sync::CancellationToken;
-pub use wiring::{RunningSubscription, Wiring};
 
+use crate::running::RunningSubscription;
+use crate::store::Wiring;
+use crate::supervision::{Health, LoopHealth, LoopState, SubscriptionHealth};
 use crate::transport::Transport;
 use crate::{Bus, Error, ErrorKind};
 

@@ -2,7 +2,7 @@
 
 use tokio_util::sync::CancellationToken;
 
-use super::Wiring;
+use crate::store::Wiring;
 
 /// It looks once the service has started, when all that it declares exists.
 pub(super) fn spawn(wiring: &Wiring, started: CancellationToken) {

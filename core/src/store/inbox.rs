@@ -5,10 +5,10 @@ use std::time::Duration;
 use async_trait::async_trait;
 use uuid::Uuid;
 
-use super::Register;
-use crate::handler::TypeName;
+use super::Wiring;
 use crate::identity::Fingerprint;
-use crate::service::Wiring;
+use crate::register::Register;
+use crate::type_map::TypeName;
 use crate::{Error, EventId, HandlerError, Isolation, Message};
 
 /// How many keys one transaction may lock.
@@ -54,7 +54,7 @@ pub enum Admission {
     /// No: it is processed or dead already.
     Duplicate,
     /// No: its queue has waiting messages, or its id is another event's.
-    Held,
+    MustWait,
 }
 
 /// One of the oldest waiting messages of a queue that this node has claimed.
@@ -215,7 +215,7 @@ pub trait InboxSession: Send + Sync + 'static {
     async fn hand_over(&self, subscription: &str, item: &Item) -> Result<bool, Error>;
 
     /// Which of these queues have waiting messages.
-    async fn held(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error>;
+    async fn with_waiting(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error>;
 
     /// Opens a handler's transaction, locks the items' queues and inserts their inbox rows.
     async fn begin(

@@ -2,8 +2,8 @@
 
 mod inbox;
 mod outbox;
-mod register;
+mod wiring;
 
 pub use inbox::*;
 pub use outbox::OutboxStore;
-pub use register::{HandledType, Handles, Register};
+pub use wiring::Wiring;

@@ -1,6 +1,6 @@
-use crate::handler::TypeMap;
+use super::Wiring;
 use crate::publisher::Publisher;
-use crate::service::Wiring;
+use crate::type_map::TypeMap;
 
 /// An outbox, as a service uses it.
 #[diagnostic::on_unimplemented(

@@ -6,24 +6,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Activity;
 #[cfg(feature = "opentelemetry")]
 use super::instruments::Instruments;
 use super::spans::send_error_type;
+use super::{Activity, Backlog};
 use crate::Message;
-use crate::service::RunningSubscription;
+use crate::running::RunningSubscription;
 use crate::transport::SendOutcome;
-
-/// How much is stored in one state.
-#[derive(Clone, Copy, Debug)]
-pub struct Backlog {
-    /// `pending`, `waiting`, `unrouted` or `dead`.
-    pub state: &'static str,
-    /// How many messages.
-    pub count: u64,
-    /// The age of the oldest.
-    pub oldest: Duration,
-}
 
 /// A service's instruments. They come from the global meter provider, which must be installed
 /// before the service starts.

@@ -1,6 +1,7 @@
 //! Spans and metrics, by the OpenTelemetry messaging conventions.
 
 mod activity;
+mod backlog;
 #[cfg(feature = "opentelemetry")]
 mod instruments;
 mod metrics;
@@ -9,7 +10,8 @@ mod propagation;
 mod spans;
 
 pub use activity::{Activity, Calls, Latencies};
-pub use metrics::{Backlog, Metrics};
+pub use backlog::Backlog;
+pub use metrics::Metrics;
 pub use spans::{end_send, send_span};
 pub(crate) use spans::{process_span, record_creation, record_error};
 

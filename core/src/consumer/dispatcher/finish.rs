@@ -97,7 +97,7 @@ impl Dispatcher {
                 }
                 Some(queue)
             }
-            Outcome::Held => {
+            Outcome::MustWait => {
                 self.lines.put_back(queue, entry?);
                 Some(queue)
             }

@@ -10,7 +10,8 @@ use tokio::time::Instant;
 
 use super::{Dispatcher, Entry, Event};
 use crate::consumer::plan::Plan;
-use crate::store::{Item, Register};
+use crate::register::Register;
+use crate::store::Item;
 use crate::transport::Delivery;
 use crate::{Error, Message};
 

@@ -19,9 +19,10 @@ use super::Consumer;
 use super::fate::Outcome;
 use super::lines::Lines;
 use super::plan::Plan;
-use crate::service::LoopHandle;
+use crate::register::Register;
 use crate::settings::HandlerSettings;
-use crate::store::{Claims, Item, QueueId, Register};
+use crate::store::{Claims, Item, QueueId};
+use crate::supervision::LoopHandle;
 use crate::transport::{Deliveries, Delivery};
 use crate::{Error, ErrorKind};
 

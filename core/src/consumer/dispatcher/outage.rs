@@ -3,7 +3,7 @@
 use tokio::time::Instant;
 
 use crate::consumer::fate::LONGEST_EXCUSED_WAIT;
-use crate::service::{Backoff, LoopHandle};
+use crate::supervision::{Backoff, LoopHandle};
 use crate::{Error, ErrorKind};
 
 /// A fault that no retry should mend stops the service once it has come this often in a row. Until

@@ -27,7 +27,7 @@ pub struct Call {
 type Calls = BTreeMap<usize, (Instant, Arc<[Message]>)>;
 
 /// Keeps a call in the list until it is dropped.
-pub(super) struct Listed<'a>(&'a Signals, usize);
+pub(crate) struct Listed<'a>(&'a Signals, usize);
 
 impl Drop for Listed<'_> {
     fn drop(&mut self) {
@@ -103,7 +103,7 @@ impl Signals {
         of_call.take(limit).collect()
     }
 
-    pub(super) fn list_call(&self, messages: Arc<[Message]>) -> Listed<'_> {
+    pub(crate) fn list_call(&self, messages: Arc<[Message]>) -> Listed<'_> {
         let number = self.calls_begun.fetch_add(1, Relaxed);
         self.calls.lock().insert(number, (Instant::now(), messages));
         Listed(self, number)
@@ -129,49 +129,49 @@ impl Signals {
         self.cut_off_by.lock().clone()
     }
 
-    pub(super) fn mark_cut_off(&self, error: &Error) {
+    pub(crate) fn mark_cut_off(&self, error: &Error) {
         *self.cut_off_by.lock() = Some(crate::error::abridged(&error.to_string(), 300));
     }
 
-    pub(super) fn mark_subscribed(&self) {
+    pub(crate) fn mark_subscribed(&self) {
         *self.cut_off_by.lock() = None;
         self.subscribed.cancel();
     }
 
-    pub(super) fn sink(&self) -> &Sink {
+    pub(crate) fn sink(&self) -> &Sink {
         &self.sink
     }
 
-    pub(super) async fn changed(&self) {
+    pub(crate) async fn changed(&self) {
         self.changed.notified().await;
     }
 
-    pub(super) fn take_due(&self) -> Option<Instant> {
+    pub(crate) fn take_due(&self) -> Option<Instant> {
         self.due.lock().take()
     }
 
     /// Says that a handler met an outage, though its failure could be stored.
-    pub(super) fn note_outage(&self, outage: Error) {
+    pub(crate) fn note_outage(&self, outage: Error) {
         *self.outage.lock() = Some(outage);
     }
 
-    pub(super) fn take_outage(&self) -> Option<Error> {
+    pub(crate) fn take_outage(&self) -> Option<Error> {
         self.outage.lock().take()
     }
 
-    pub(super) fn is_paused(&self) -> bool {
+    pub(crate) fn is_paused(&self) -> bool {
         self.paused.load(Relaxed)
     }
 
-    pub(super) fn is_careful(&self) -> bool {
+    pub(crate) fn is_careful(&self) -> bool {
         self.careful_runs.load(Relaxed) > 0
     }
 
-    pub(super) fn count_careful_run(&self) {
+    pub(crate) fn count_careful_run(&self) {
         let _ = self.careful_runs.fetch_update(Relaxed, Relaxed, |runs| runs.checked_sub(1));
     }
 
-    pub(super) fn set_load(&self, running: usize, unsettled: usize) {
+    pub(crate) fn set_load(&self, running: usize, unsettled: usize) {
         self.running.store(running, Relaxed);
         self.unsettled.store(unsettled, Relaxed);
     }

@@ -18,15 +18,15 @@ pub struct BatchReport {
     pub dead: usize,
 }
 
-pub(super) type Hook<T> = Box<dyn Fn(&T) + Send + Sync>;
+pub(crate) type Hook<T> = Box<dyn Fn(&T) + Send + Sync>;
 
 #[derive(Default)]
-pub(super) struct Hooks {
-    pub(super) started: Vec<Hook<()>>,
-    pub(super) stopped: Vec<Hook<()>>,
-    pub(super) batch_done: Vec<Hook<BatchReport>>,
-    pub(super) dead_letter: Vec<Hook<DeadLetter>>,
-    pub(super) fatal_error: Vec<Hook<Error>>,
+pub(crate) struct Hooks {
+    pub(crate) started: Vec<Hook<()>>,
+    pub(crate) stopped: Vec<Hook<()>>,
+    pub(crate) batch_done: Vec<Hook<BatchReport>>,
+    pub(crate) dead_letter: Vec<Hook<DeadLetter>>,
+    pub(crate) fatal_error: Vec<Hook<Error>>,
 }
 
 fn call<T>(hooks: &[Hook<T>], value: &T) {
@@ -63,7 +63,7 @@ impl Observer {
         Self::new(Hooks::default(), system)
     }
 
-    pub(super) fn new(hooks: Hooks, system: &'static str) -> Self {
+    pub(crate) fn new(hooks: Hooks, system: &'static str) -> Self {
         Self { hooks: Arc::new(hooks), metrics: Metrics::new(system) }
     }
 
@@ -104,15 +104,15 @@ impl Observer {
         self.metrics.duplicate(subscription);
     }
 
-    pub(super) fn started(&self) {
+    pub(crate) fn started(&self) {
         call(&self.hooks.started, &());
     }
 
-    pub(super) fn stopped(&self) {
+    pub(crate) fn stopped(&self) {
         call(&self.hooks.stopped, &());
     }
 
-    pub(super) fn fatal_error(&self, error: &Error) {
+    pub(crate) fn fatal_error(&self, error: &Error) {
         call(&self.hooks.fatal_error, error);
     }
 }

@@ -23,10 +23,10 @@ pub enum LoopState {
 /// One background loop, such as `relay` or `handle/open-account`.
 #[derive(Clone, Debug, Serialize)]
 pub struct LoopHealth {
-    pub(super) name: String,
-    pub(super) state: LoopState,
-    pub(super) since: Timestamp,
-    pub(super) cause: Option<String>,
+    pub(crate) name: String,
+    pub(crate) state: LoopState,
+    pub(crate) since: Timestamp,
+    pub(crate) cause: Option<String>,
 }
 
 impl LoopHealth {
@@ -54,9 +54,9 @@ impl LoopHealth {
 /// One subscription's load on this node.
 #[derive(Clone, Debug, Serialize)]
 pub struct SubscriptionHealth {
-    pub(super) name: String,
-    pub(super) running: usize,
-    pub(super) lag: Option<u64>,
+    pub(crate) name: String,
+    pub(crate) running: usize,
+    pub(crate) lag: Option<u64>,
 }
 
 impl SubscriptionHealth {
@@ -79,8 +79,8 @@ impl SubscriptionHealth {
 /// A snapshot of a service's loops and subscriptions.
 #[derive(Clone, Debug, Serialize)]
 pub struct Health {
-    pub(super) loops: Vec<LoopHealth>,
-    pub(super) subscriptions: Vec<SubscriptionHealth>,
+    pub(crate) loops: Vec<LoopHealth>,
+    pub(crate) subscriptions: Vec<SubscriptionHealth>,
 }
 
 impl Health {

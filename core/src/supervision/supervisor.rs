@@ -133,21 +133,21 @@ impl Supervisor {
     }
 
     /// Cancelled when the service is asked to stop, or meets a fatal error.
-    pub(super) fn shutdown_token(&self) -> &CancellationToken {
+    pub(crate) fn shutdown_token(&self) -> &CancellationToken {
         &self.stage(Stage::Consumers).stop
     }
 
-    pub(super) fn health(&self) -> watch::Receiver<Vec<LoopHealth>> {
+    pub(crate) fn health(&self) -> watch::Receiver<Vec<LoopHealth>> {
         self.0.health.subscribe()
     }
 
-    pub(super) fn fatal_error(&self) -> Option<Error> {
+    pub(crate) fn fatal_error(&self) -> Option<Error> {
         self.0.fatal.get().cloned()
     }
 
     /// Stops each stage in turn. Handlers get the whole time but for a reserve, in which the later
     /// stages remove what was confirmed and give up their leases.
-    pub(super) async fn stop(&self, deadline: Duration) {
+    pub(crate) async fn stop(&self, deadline: Duration) {
         let end = Instant::now() + deadline;
         let reserve = (deadline / 10).min(Duration::from_secs(1));
         for (stage, cut_off) in self.0.stages.iter().zip([end - 2 * reserve, end - reserve, end]) {
@@ -162,7 +162,7 @@ impl Supervisor {
     }
 
     /// Ends every loop at once, as a crash would.
-    pub(super) fn abort(&self) {
+    pub(crate) fn abort(&self) {
         self.0.stages.iter().for_each(|stage| stage.abort.cancel());
         self.shutdown_token().cancel();
     }

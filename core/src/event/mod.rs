@@ -1,4 +1,10 @@
-use crate::redact::Sensitive;
+mod encoding;
+mod sensitive;
+
+pub use encoding::IntoMessage;
+pub(crate) use sensitive::{EVERY_OTHER, KEY};
+pub use sensitive::{Field, Nested, NotNested, Sensitive};
+
 use crate::{BoxError, Codec, Message};
 
 /// A typed fact with a stable name. Any number of subscriptions get it.
