@@ -1,85 +1,18 @@
-//! Connections of any backend, behind one interface.
+//! The client libraries, one folder for each: connecting, binding, decoding and cancelling. None of
+//! them knows what a statement is for.
 
-#[cfg(feature = "postgres")]
-pub(crate) mod libpq;
+mod execution;
 pub(crate) mod pools;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
+mod raw;
 #[cfg(feature = "sqlite")]
 pub(crate) mod sqlite;
+#[cfg(any(feature = "deadpool", feature = "bb8"))]
+mod users_pools;
 mod watch;
 
-use std::any::Any;
-use std::sync::Arc;
-
-use async_trait::async_trait;
-use diesel::QueryResult;
-use diesel::connection::{TransactionDepthChange, TransactionManagerStatus};
-use ferrybox_core::Error;
-use futures_util::future::BoxFuture;
+pub(crate) use execution::{Execution, run_on};
+pub(crate) use raw::Connect;
+pub use raw::RawConnection;
 pub use watch::Watch;
-
-use crate::sql::{Row, Statement};
-
-/// Opens a connection that no pool counts.
-pub(crate) type Connect =
-    Arc<dyn Fn() -> BoxFuture<'static, Result<Box<dyn RawConnection>, Error>> + Send + Sync>;
-
-/// Asks the server to stop whatever a connection is running.
-pub(crate) type Cancel = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
-
-/// One connection. After a future of it is dropped unfinished, its statement may still run.
-#[async_trait]
-pub trait RawConnection: Send + 'static {
-    /// Runs a statement, and returns all its rows.
-    async fn run(&mut self, statement: Statement) -> QueryResult<Vec<Row>>;
-
-    /// Runs plain SQL in one round trip.
-    async fn batch(&mut self, sql: &str) -> QueryResult<()>;
-
-    /// Runs plain SQL and then a statement. The statement may be sent before the SQL has ended, and
-    /// so must do no harm if that fails.
-    async fn batch_then(&mut self, sql: &str, statement: Statement) -> QueryResult<Vec<Row>> {
-        self.batch(sql).await?;
-        self.run(statement).await
-    }
-
-    /// Sends plain SQL, and where it can, does not wait for the answer.
-    async fn batch_unanswered(&mut self, sql: &str) -> QueryResult<()> {
-        self.batch(sql).await
-    }
-
-    /// `None` where a statement ends by itself at its call's deadline.
-    fn canceller(&mut self) -> Option<Cancel>;
-
-    /// `None` on a connection of the user's pool, whose instrumentation is theirs.
-    fn watch(&mut self) -> Option<Watch>;
-
-    /// The next notification's payload. `None` once the connection has ended.
-    async fn notification(&mut self) -> Option<String>;
-
-    /// Diesel's own connection, for a handler.
-    fn as_any(&mut self) -> &mut dyn Any;
-
-    /// Diesel's record of the open transaction.
-    fn status(&mut self) -> &mut TransactionManagerStatus;
-
-    /// Whether it is closed, or was left in a transaction.
-    fn is_broken(&mut self) -> bool;
-
-    /// A statement's error that no savepoint has undone, on a database that would commit anyway.
-    fn take_swallowed_error(&mut self) -> Option<String>;
-
-    /// Tells Diesel of a transaction that plain SQL began or ended, so that a handler's own
-    /// `transaction` becomes a savepoint.
-    fn mark_transaction(&mut self, open: bool) -> QueryResult<()> {
-        let status = self.status();
-        *status = TransactionManagerStatus::default();
-        if open {
-            status
-                .transaction_state()?
-                .change_transaction_depth(TransactionDepthChange::IncreaseDepth)?;
-        }
-        Ok(())
-    }
-}

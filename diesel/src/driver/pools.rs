@@ -6,11 +6,15 @@ use deadpool::managed::{self, Metrics, Object, PoolError, RecycleError, RecycleR
 use ferrybox_core::internal::TypeName;
 use ferrybox_core::{Error, ErrorKind};
 
-use super::{Connect, RawConnection};
-use crate::Dialect;
+use super::raw::{Connect, RawConnection};
+use crate::dialect::Dialect;
 
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) const CONNECTING: &str = "connect to the database";
+
+/// A connection that has rested this long is asked whether it is still open, and gets this long to say.
+const ASKED_AFTER: Duration = Duration::from_millis(500);
+const ANSWER_TIME: Duration = Duration::from_secs(2);
 
 /// Lends connections.
 #[async_trait]
@@ -47,8 +51,15 @@ impl managed::Manager for Connector {
         connect(&self.0).await
     }
 
-    async fn recycle(&self, connection: &mut Self::Type, _: &Metrics) -> RecycleResult<Error> {
-        if connection.is_broken() { Err(RecycleError::message("closed")) } else { Ok(()) }
+    async fn recycle(
+        &self,
+        connection: &mut Self::Type,
+        metrics: &Metrics,
+    ) -> RecycleResult<Error> {
+        let is_usable = !connection.is_broken()
+            && (metrics.last_used() < ASKED_AFTER
+                || tokio::time::timeout(ANSWER_TIME, connection.is_alive()).await == Ok(true));
+        if is_usable { Ok(()) } else { Err(RecycleError::message("closed")) }
     }
 }
 
@@ -107,6 +118,12 @@ pub struct Driver {
     pub(crate) address: Option<String>,
 }
 
+impl Driver {
+    pub(super) fn new(dialect: Dialect, connection_type: TypeName, connect: Connect) -> Self {
+        Self { dialect, connection_type, connect, handlers: None, file: None, address: None }
+    }
+}
+
 ferrybox_core::opaque_debug!(Driver);
 
 /// A diesel-async pool that ferrybox can run on: deadpool or bb8, each behind its feature.
@@ -118,135 +135,4 @@ ferrybox_core::opaque_debug!(Driver);
 pub trait Pool {
     #[doc(hidden)]
     fn into_driver(self) -> Driver;
-}
-
-#[cfg(any(feature = "deadpool", feature = "bb8"))]
-mod users {
-    use diesel::ConnectionError;
-    use diesel_async::pooled_connection::{AsyncDieselConnectionManager, PoolError};
-
-    use super::*;
-
-    type Manager<C> = AsyncDieselConnectionManager<C>;
-
-    fn not_connected(error: PoolError) -> Error {
-        let kind = match error {
-            PoolError::ConnectionError(ConnectionError::CouldntSetupConfiguration(cause)) => {
-                return crate::error::failed(CONNECTING, cause);
-            }
-            PoolError::ConnectionError(ConnectionError::InvalidConnectionUrl(_)) => {
-                ErrorKind::Setup
-            }
-            _ => ErrorKind::Unavailable,
-        };
-        Error::new(kind, CONNECTING, error)
-    }
-
-    /// Implements [`Pool`] for a pool of each backend. `$open` opens a connection with its settings.
-    macro_rules! pools {
-        ($pool:ident, |$it:ident| $open:expr) => {
-            #[cfg(feature = "postgres")]
-            impl Pool for $pool<diesel_async::AsyncPgConnection> {
-                fn into_driver(self) -> Driver {
-                    let handlers = Some(Arc::new(self.clone()) as Arc<dyn Source>);
-                    let driver = crate::driver::postgres::driver(move || {
-                        let $it = self.clone();
-                        async move { $open.await.map_err(not_connected) }
-                    });
-                    Driver { handlers, ..driver }
-                }
-            }
-
-            // SQLite runs one handler at a time, on a connection that must be watched for errors,
-            // so only the pool's settings are used.
-            #[cfg(feature = "sqlite")]
-            impl Pool for $pool<crate::AsyncSqliteConnection> {
-                fn into_driver(self) -> Driver {
-                    crate::driver::sqlite::driver(move || {
-                        let $it = self.clone();
-                        async move { $open.await.map_err(not_connected) }
-                    })
-                }
-            }
-        };
-    }
-
-    #[cfg(feature = "deadpool")]
-    mod of_deadpool {
-        use deadpool::managed::{Manager as _, TimeoutType};
-
-        use super::*;
-
-        type Deadpool<C> = managed::Pool<Manager<C>>;
-
-        pools!(Deadpool, |pool| pool.manager().create());
-
-        #[cfg(feature = "postgres")]
-        #[async_trait]
-        impl Source for Deadpool<diesel_async::AsyncPgConnection> {
-            fn max_size(&self) -> usize {
-                self.status().max_size
-            }
-
-            async fn checkout(&self) -> Result<Box<dyn Checkout>, Error> {
-                match self.get().await {
-                    Ok(object) => Ok(Box::new(object)),
-                    Err(managed::PoolError::Backend(error)) => Err(not_connected(error)),
-                    Err(busy @ managed::PoolError::Timeout(TimeoutType::Wait)) => {
-                        Err(Error::new(ErrorKind::Contention, CONNECTING, busy))
-                    }
-                    Err(other) => Err(Error::new(ErrorKind::Unavailable, CONNECTING, other)),
-                }
-            }
-        }
-
-        #[cfg(feature = "postgres")]
-        impl Checkout for Object<Manager<diesel_async::AsyncPgConnection>> {
-            fn connection(&mut self) -> &mut dyn RawConnection {
-                &mut **self
-            }
-
-            fn discard(self: Box<Self>) {
-                // deadpool would notice only at the next checkout, and keep the locks until then.
-                drop(Object::take(*self));
-            }
-        }
-    }
-
-    #[cfg(feature = "bb8")]
-    mod of_bb8 {
-        use super::*;
-
-        type Bb8<C> = bb8::Pool<Manager<C>>;
-
-        pools!(Bb8, |pool| pool.dedicated_connection());
-
-        #[cfg(feature = "postgres")]
-        #[async_trait]
-        impl Source for Bb8<diesel_async::AsyncPgConnection> {
-            fn max_size(&self) -> usize {
-                self.config().max_size as usize
-            }
-
-            async fn checkout(&self) -> Result<Box<dyn Checkout>, Error> {
-                match self.get_owned().await {
-                    Ok(connection) => Ok(Box::new(connection)),
-                    Err(bb8::RunError::User(error)) => Err(not_connected(error)),
-                    Err(other) => Err(Error::new(ErrorKind::Unavailable, CONNECTING, other)),
-                }
-            }
-        }
-
-        #[cfg(feature = "postgres")]
-        impl Checkout for bb8::PooledConnection<'static, Manager<diesel_async::AsyncPgConnection>> {
-            fn connection(&mut self) -> &mut dyn RawConnection {
-                &mut **self
-            }
-
-            fn discard(mut self: Box<Self>) {
-                // bb8 closes a connection that comes back in this state.
-                self.connection().status().set_in_error();
-            }
-        }
-    }
 }

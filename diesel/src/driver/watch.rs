@@ -64,6 +64,42 @@ impl Watch {
     }
 }
 
+/// A statement's error that no savepoint has undone, on a database that would commit anyway.
+#[cfg(feature = "sqlite")]
+#[derive(Default)]
+pub(super) struct Swallowed(Arc<Mutex<Option<String>>>);
+
+#[cfg(feature = "sqlite")]
+impl Swallowed {
+    /// What tells it, and `watch`, of each statement.
+    pub(super) fn instrumentation(
+        &self,
+        watch: &Watch,
+    ) -> impl FnMut(InstrumentationEvent<'_>) + use<> {
+        let (seen, watch, mut before_savepoints) = (self.0.clone(), watch.clone(), Vec::new());
+        move |event| {
+            watch.on_event(&event);
+            match event {
+                InstrumentationEvent::FinishQuery { error: Some(error), .. } => {
+                    seen.lock().get_or_insert_with(|| error.to_string());
+                }
+                InstrumentationEvent::BeginTransaction { .. } => {
+                    before_savepoints.push(seen.lock().clone())
+                }
+                InstrumentationEvent::CommitTransaction { .. } => drop(before_savepoints.pop()),
+                InstrumentationEvent::RollbackTransaction { .. } => {
+                    *seen.lock() = before_savepoints.pop().flatten()
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub(super) fn take(&self) -> Option<String> {
+        self.0.lock().take()
+    }
+}
+
 /// Takes a query's SQL, and stops before its values are formatted.
 struct FirstPiece(String);
 

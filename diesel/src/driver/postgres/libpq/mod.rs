@@ -22,8 +22,9 @@ use tokio_postgres::Config;
 use tokio_postgres::config::{ChannelBinding, LoadBalanceHosts, SslMode, SslNegotiation};
 use tokio_postgres::error::SqlState;
 
-use super::pools::{CONNECT_TIMEOUT, CONNECTING};
-use crate::error::{failed, kind_of_state};
+use crate::dialect::postgres::kind_of_state;
+use crate::driver::pools::{CONNECT_TIMEOUT, CONNECTING};
+use crate::error::failed;
 
 const OWN_CONNECTIONS: &str = "remove it, or connect yourself and use `Database::from_pool`";
 

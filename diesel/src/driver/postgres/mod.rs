@@ -1,3 +1,8 @@
+//! diesel-async's connection to PostgreSQL.
+
+pub(crate) mod libpq;
+mod values;
+
 use std::any::Any;
 use std::sync::Arc;
 
@@ -15,27 +20,23 @@ use ferrybox_core::internal::TypeName;
 use ferrybox_core::{Error, ErrorKind};
 use futures_util::{FutureExt, StreamExt};
 
-use super::libpq::{Target, TlsOptions};
+use self::libpq::{Target, TlsOptions};
+use super::execution::run_on;
 use super::pools::Driver;
-use super::{Cancel, RawConnection, Watch};
-use crate::Dialect;
-use crate::sql::{Row, Statement};
+use super::raw::{Cancel, RawConnection};
+use super::watch::Watch;
+use crate::dialect::Dialect;
+use crate::statement::{Row, Statement};
 
 pub(crate) fn driver<F>(open: impl Fn() -> F + Send + Sync + 'static) -> Driver
 where
     F: Future<Output = Result<AsyncPgConnection, Error>> + Send + 'static,
 {
-    Driver {
-        dialect: Dialect::Postgres,
-        connection_type: TypeName::of::<AsyncPgConnection>(),
-        connect: Arc::new(move || {
-            let opening = open();
-            Box::pin(async { Ok(Box::new(opening.await?) as Box<dyn RawConnection>) })
-        }),
-        handlers: None,
-        file: None,
-        address: None,
-    }
+    let connect = move || {
+        let opening = open();
+        Box::pin(async { Ok(Box::new(opening.await?) as Box<dyn RawConnection>) }) as _
+    };
+    Driver::new(Dialect::Postgres, TypeName::of::<AsyncPgConnection>(), Arc::new(connect))
 }
 
 pub(crate) fn from_url(url: &str) -> Result<Driver, Error> {
@@ -71,10 +72,7 @@ impl Instrumentation for Own {
 #[async_trait]
 impl RawConnection for AsyncPgConnection {
     async fn run(&mut self, statement: Statement) -> QueryResult<Vec<Row>> {
-        match statement.executions().next() {
-            Some(execution) => execution.load(self).await,
-            None => Ok(Vec::new()),
-        }
+        run_on!(self, &statement, .await)
     }
 
     async fn batch(&mut self, sql: &str) -> QueryResult<()> {
@@ -82,12 +80,9 @@ impl RawConnection for AsyncPgConnection {
     }
 
     async fn batch_then(&mut self, sql: &str, statement: Statement) -> QueryResult<Vec<Row>> {
-        let Some(execution) = statement.executions().next() else {
-            return self.batch(sql).await.map(|()| Vec::new());
-        };
         let (mut first, mut second) = (&*self, &*self);
         // Each is sent when it is first polled, and `join` polls in order.
-        let loading = async { execution.load(&mut second).await };
+        let loading = async { run_on!(&mut second, &statement, .await) };
         let (ran, rows) = futures_util::future::join(first.batch_execute(sql), loading).await;
         ran.and(rows)
     }

@@ -1,3 +1,7 @@
+//! Diesel's connection to SQLite, on a thread of its own.
+
+mod values;
+
 use std::any::Any;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -6,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Instant;
 
 use async_trait::async_trait;
-use diesel::connection::{InstrumentationEvent, SimpleConnection, TransactionManagerStatus};
+use diesel::connection::{SimpleConnection, TransactionManagerStatus};
 use diesel::sql_types::{Nullable, Text};
 use diesel::sqlite::{CommitDecision, ProgressDecision};
 use diesel::{QueryResult, RunQueryDsl, SqliteConnection};
@@ -15,14 +19,15 @@ use diesel_async::{AsyncConnection, TransactionManager};
 use ferrybox_core::internal::TypeName;
 use ferrybox_core::{Error, ErrorKind};
 use futures_util::future::BoxFuture;
-use parking_lot::Mutex;
 
+use super::execution::run_on;
 use super::pools::{CONNECTING, Driver};
-use super::{Cancel, RawConnection, Watch};
-use crate::Dialect;
+use super::raw::{Cancel, RawConnection};
+use super::watch::{Swallowed, Watch};
 use crate::cause::Cause;
+use crate::dialect::{self, Dialect};
 use crate::error::failed;
-use crate::sql::{Row, Statement};
+use crate::statement::{Row, Statement};
 
 /// The connection that handlers get on SQLite.
 pub type AsyncSqliteConnection = SyncConnectionWrapper<SqliteConnection>;
@@ -38,19 +43,13 @@ pub(crate) fn driver<F>(open: impl Fn() -> F + Send + Sync + 'static) -> Driver
 where
     F: Future<Output = Result<AsyncSqliteConnection, Error>> + Send + 'static,
 {
-    Driver {
-        dialect: Dialect::Sqlite,
-        connection_type: TypeName::of::<AsyncSqliteConnection>(),
-        connect: Arc::new(move || {
-            let opening = open();
-            Box::pin(async {
-                Ok(Box::new(Watched::new(opening.await?).await?) as Box<dyn RawConnection>)
-            })
-        }),
-        handlers: None,
-        file: None,
-        address: None,
-    }
+    let connect = move || {
+        let opening = open();
+        Box::pin(async {
+            Ok(Box::new(Watched::new(opening.await?).await?) as Box<dyn RawConnection>)
+        }) as _
+    };
+    Driver::new(Dialect::Sqlite, TypeName::of::<AsyncSqliteConnection>(), Arc::new(connect))
 }
 
 pub(crate) fn from_path(path: &str) -> Result<Driver, Error> {
@@ -90,7 +89,7 @@ fn open(path: &str, file: Option<&std::path::Path>) -> Result<SqliteConnection, 
 /// SQLite goes on after a failed statement, so a swallowed error has to be seen as it happens.
 struct Watched {
     connection: AsyncSqliteConnection,
-    swallowed: Arc<Mutex<Option<String>>>,
+    swallowed: Swallowed,
     watch: Watch,
 }
 
@@ -122,28 +121,9 @@ fn guard(connection: &mut SqliteConnection, watch: Watch) {
 
 impl Watched {
     async fn new(mut connection: AsyncSqliteConnection) -> Result<Self, Error> {
-        let swallowed = Arc::<Mutex<Option<String>>>::default();
-        let seen = swallowed.clone();
-        let mut before_savepoints = Vec::new();
-        let watch = Watch::default();
-        let (watching, guarding) = (watch.clone(), watch.clone());
-        let mut note_errors = move |event: InstrumentationEvent<'_>| match event {
-            InstrumentationEvent::FinishQuery { error: Some(error), .. } => {
-                seen.lock().get_or_insert_with(|| error.to_string());
-            }
-            InstrumentationEvent::BeginTransaction { .. } => {
-                before_savepoints.push(seen.lock().clone())
-            }
-            InstrumentationEvent::CommitTransaction { .. } => drop(before_savepoints.pop()),
-            InstrumentationEvent::RollbackTransaction { .. } => {
-                *seen.lock() = before_savepoints.pop().flatten()
-            }
-            _ => {}
-        };
-        connection.set_instrumentation(move |event: InstrumentationEvent<'_>| {
-            watching.on_event(&event);
-            note_errors(event);
-        });
+        let (swallowed, watch) = (Swallowed::default(), Watch::default());
+        connection.set_instrumentation(swallowed.instrumentation(&watch));
+        let guarding = watch.clone();
         let mut watched = Self { connection, swallowed, watch };
         let guarded = watched.blocking(|connection| {
             guard(connection, guarding);
@@ -153,7 +133,7 @@ impl Watched {
             ferrybox_has_cause_utils::register_impl(connection, has_cause)
         });
         guarded.await.map_err(|cause| failed(CONNECTING, cause))?;
-        let setup = watched.batch("pragma busy_timeout = 5000; pragma journal_mode = wal").await;
+        let setup = watched.batch(dialect::sqlite::SET_UP).await;
         setup.map_err(|cause| failed(CONNECTING, cause))?;
         Ok(watched)
     }
@@ -190,14 +170,7 @@ impl<R> Drop for Detached<R> {
 #[async_trait]
 impl RawConnection for Watched {
     async fn run(&mut self, statement: Statement) -> QueryResult<Vec<Row>> {
-        self.blocking(move |connection| {
-            let mut rows = Vec::new();
-            for execution in statement.executions() {
-                rows.extend(execution.load::<Row>(connection)?);
-            }
-            Ok(rows)
-        })
-        .await
+        self.blocking(move |connection| run_on!(connection, &statement)).await
     }
 
     async fn batch(&mut self, sql: &str) -> QueryResult<()> {
@@ -213,10 +186,6 @@ impl RawConnection for Watched {
         Some(self.watch.clone())
     }
 
-    async fn notification(&mut self) -> Option<String> {
-        None
-    }
-
     fn as_any(&mut self) -> &mut dyn Any {
         &mut self.connection
     }
@@ -230,7 +199,7 @@ impl RawConnection for Watched {
     }
 
     fn take_swallowed_error(&mut self) -> Option<String> {
-        self.swallowed.lock().take()
+        self.swallowed.take()
     }
 }
 

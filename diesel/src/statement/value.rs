@@ -101,15 +101,34 @@ impl Rows {
         self.count += 1;
     }
 
+    /// Rows of one column.
+    pub fn of(name: &'static str, values: impl IntoIterator<Item = impl Into<Value>>) -> Self {
+        let mut rows = Self::new(name);
+        values.into_iter().for_each(|value| rows.push([value.into()]));
+        rows
+    }
+
+    pub(super) fn part(&self, range: std::ops::Range<usize>) -> Self {
+        let part = |column: &Value| match column {
+            Value::Ints(list) => Value::Ints(list[range.clone()].to_vec()),
+            Value::Texts(list) => Value::Texts(list[range.clone()].to_vec()),
+            Value::Blobs(list) => Value::Blobs(list[range.clone()].to_vec()),
+            Value::Uuids(list) => Value::Uuids(list[range.clone()].to_vec()),
+            single => single.clone(),
+        };
+        let columns = self.columns.iter().map(part).collect();
+        Self { names: self.names.clone(), columns, count: range.len() }
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.count
     }
 
-    pub(super) fn names(&self) -> &[&'static str] {
+    pub(crate) fn names(&self) -> &[&'static str] {
         &self.names
     }
 
-    pub(super) fn columns(&self) -> &[Value] {
+    pub(crate) fn columns(&self) -> &[Value] {
         &self.columns
     }
 }
