@@ -9,8 +9,9 @@ use ferrybox_core::{Error, ErrorKind};
 use futures_util::future::BoxFuture;
 
 use crate::Dialect;
+use crate::driver::run_on;
 use crate::error::failed;
-use crate::sql::{Row, Statement};
+use crate::statement::{Row, Statement};
 
 /// Why a write in the user's transaction failed.
 ///
@@ -68,13 +69,12 @@ impl From<WriteError> for diesel::result::Error {
 
 type Finish<T> = Box<dyn FnOnce(Vec<Row>) -> Result<T, Error> + Send>;
 
-/// Statements for the user's connection, and what to make of the rows of the last ones.
+/// Statements for the user's connection, and what to make of the rows of those that are
+/// [answering](Statement::answering).
 pub struct Operation<T> {
     dialect: Dialect,
     statements: Vec<Statement>,
     needs_transaction: bool,
-    /// The first statement whose rows count.
-    counted_from: usize,
     finish: Finish<T>,
 }
 
@@ -85,27 +85,18 @@ impl<T> Operation<T> {
         statements: Vec<Statement>,
         finish: impl FnOnce(Vec<Row>) -> Result<T, Error> + Send + 'static,
     ) -> Self {
-        let counted_from = statements.len().saturating_sub(1);
-        Self {
-            dialect,
-            statements,
-            needs_transaction: false,
-            counted_from,
-            finish: Box::new(finish),
-        }
-    }
-
-    /// Has the rows of its last `count` statements count, not only those of the last one.
-    #[must_use]
-    pub fn with_rows_of_last(mut self, count: usize) -> Self {
-        self.counted_from = self.statements.len().saturating_sub(count);
-        self
+        Self { dialect, statements, needs_transaction: false, finish: Box::new(finish) }
     }
 
     /// Whether to refuse a connection that is not in a transaction.
     #[must_use]
     pub fn needs_transaction(mut self, needs: bool) -> Self {
         self.needs_transaction = needs;
+        let check = self.dialect.rules().check_transaction.filter(|_| needs);
+        if let Some((check, first)) = check.zip(self.statements.first()) {
+            let check = Statement::new(first.vocabulary.clone(), first.attempted, check.into());
+            self.statements.insert(0, check);
+        }
         self
     }
 
@@ -114,18 +105,18 @@ impl<T> Operation<T> {
     where
         T: 'static,
     {
-        let Self { dialect, statements, needs_transaction, counted_from, finish } = self;
+        let Self { dialect, statements, needs_transaction, finish } = self;
         let finish = Box::new(|rows| finish(rows).map(map));
-        Operation { dialect, statements, needs_transaction, counted_from, finish }
+        Operation { dialect, statements, needs_transaction, finish }
     }
 
     /// Runs it in a transaction of its own.
     pub async fn commit(self, database: &crate::Database) -> Result<T, Error> {
         let mut transaction = database.transaction().await?;
         let mut rows = Vec::new();
-        for (index, statement) in self.statements.into_iter().enumerate() {
-            let found = transaction.rows(statement).await?;
-            rows.extend(found.into_iter().filter(|_| index >= self.counted_from));
+        for statement in self.statements {
+            let answers = statement.answers;
+            rows.extend(transaction.rows(statement).await?.into_iter().filter(|_| answers));
         }
         let result = (self.finish)(rows)?;
         transaction.commit().await?;
@@ -153,13 +144,13 @@ impl<T> fmt::Debug for Operation<T> {
 }
 
 /// A Diesel connection that an outbox can write to: `AsyncPgConnection`, `PgConnection`,
-/// `SqliteConnection`, async SQLite, or any of them checked out of a pool.
+/// their like for SQLite, or any of them checked out of a pool.
 ///
 /// `M` only tells these apart, and is always inferred.
 #[diagnostic::on_unimplemented(
     message = "an outbox cannot write to `{Self}`",
     note = "pass `&mut` a Diesel connection to PostgreSQL or SQLite, sync or async",
-    note = "check that the `postgres` or `sqlite` feature of ferrybox is on, and that it uses the same Diesel version"
+    note = "check that ferrybox's feature for that database is on, and that it uses the same Diesel version"
 )]
 pub trait Connection<M> {
     /// `Result<T, WriteError>` on a sync connection, and a future of that on an async one.
@@ -174,10 +165,8 @@ pub trait Connection<M> {
     ) -> Self::Output<'_, T>;
 }
 
-#[cfg(any(feature = "postgres", feature = "sqlite"))]
 #[derive(Debug)]
 pub struct Blocking<DB>(DB);
-#[cfg(any(feature = "postgres", feature = "sqlite"))]
 #[derive(Debug)]
 pub struct Async<DB>(DB);
 
@@ -200,12 +189,9 @@ macro_rules! connections_to {
                 operation
                     .check($dialect, C::TransactionManager::transaction_manager_status_mut(self))?;
                 let mut rows = Vec::new();
-                for (index, statement) in operation.statements.iter().enumerate() {
-                    for execution in statement.executions() {
-                        let found = execution.load::<Row>(self);
-                        let found = found.map_err(|cause| failed(statement.attempted, cause))?;
-                        rows.extend(found.into_iter().filter(|_| index >= operation.counted_from));
-                    }
+                for statement in &operation.statements {
+                    let found = run_on!(self, statement).map_err(|cause| failed(statement.attempted, cause))?;
+                    rows.extend(found.into_iter().filter(|_| statement.answers));
                 }
                 Ok((operation.finish)(rows)?)
             }
@@ -230,14 +216,10 @@ macro_rules! connections_to {
                         C::TransactionManager::transaction_manager_status_mut(self),
                     )?;
                     let mut rows = Vec::new();
-                    for (index, statement) in operation.statements.iter().enumerate() {
-                        let counts = index >= operation.counted_from;
-                        for execution in statement.executions() {
-                            let found = execution.load::<Row>(self).await;
-                            let found =
-                                found.map_err(|cause| failed(statement.attempted, cause))?;
-                            rows.extend(found.into_iter().filter(|_| counts));
-                        }
+                    for statement in &operation.statements {
+                        let found = run_on!(self, statement, .await);
+                        let found = found.map_err(|cause| failed(statement.attempted, cause))?;
+                        rows.extend(found.into_iter().filter(|_| statement.answers));
                     }
                     Ok((operation.finish)(rows)?)
                 })

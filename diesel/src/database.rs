@@ -3,23 +3,17 @@ use std::sync::Arc;
 
 use ferrybox_core::internal::TypeName;
 use ferrybox_core::{Error, ErrorKind};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, OwnedMutexGuard, watch};
 
 use crate::clock::Clock;
 use crate::default_level::DefaultLevel;
-use crate::dialect::{DEFAULT_NAMESPACE, Vocabulary};
+use crate::dialect::{DEFAULT_NAMESPACE, Engine, Vocabulary};
 use crate::driver::pools::{self, Checkout, Driver, OwnPool, Source};
 use crate::driver::{Connect, RawConnection};
 use crate::session::Session;
 use crate::shares::Shares;
-use crate::sql::{FromRow, Statement};
+use crate::statement::{FromRow, Statement};
 use crate::{Dialect, Pool, mistyped};
-
-/// Our own transactions never scan a table, whatever its statistics say, and a frozen node loses
-/// their locks.
-const BEGIN_ON_POSTGRES: &str = "begin isolation level read committed; \
-    set local enable_seqscan = off; set local jit = off; set local lock_timeout = '5s'; \
-    set local idle_in_transaction_session_timeout = '10s'";
 
 /// Room in our own pool for subscriptions that take their one connection beyond the limit.
 const MOST_EXTRA_CONNECTIONS: usize = 1024;
@@ -58,13 +52,13 @@ pub struct DatabaseBuilder {
 }
 
 impl DatabaseBuilder {
-    /// Sets the schema on PostgreSQL, or the tables' prefix on SQLite. The default is `ferrybox`.
+    /// Sets the schema on PostgreSQL, or the tables' prefix elsewhere. The default is `ferrybox`.
     pub fn namespace(mut self, namespace: &str) -> Self {
         namespace.clone_into(&mut self.namespace);
         self
     }
 
-    /// Sets how many connections handlers share, when it is built from a PostgreSQL URL. The default
+    /// Sets how many connections handlers share, unless they run on your PostgreSQL pool. The default
     /// is 16. A subscription that has none opens one beyond that, rather than wait for others.
     pub fn handler_connections(mut self, connections: usize) -> Self {
         self.handler_connections = connections.max(1);
@@ -91,7 +85,7 @@ impl DatabaseBuilder {
         }
         match url.split_once("://") {
             #[cfg(feature = "postgres")]
-            _ if crate::driver::libpq::is_pairs(url) => {
+            _ if crate::driver::postgres::libpq::is_pairs(url) => {
                 self.build(crate::driver::postgres::from_url(url)?)
             }
             #[cfg(feature = "postgres")]
@@ -100,6 +94,7 @@ impl DatabaseBuilder {
             }
             #[cfg(not(feature = "postgres"))]
             Some(("postgres" | "postgresql", _)) => needs("postgres"),
+            #[allow(unreachable_patterns)]
             Some((scheme, _)) if !matches!(scheme, "sqlite" | "file") => {
                 refused("it is neither a postgres:// URL nor the path of a SQLite file".to_owned())
             }
@@ -120,14 +115,14 @@ impl DatabaseBuilder {
     /// Runs handlers on a pool that you already have, and opens other connections with its settings.
     ///
     /// Handlers share two thirds of it. Only a subscription that has no connection takes one of the
-    /// rest.
+    /// rest. That is on PostgreSQL; elsewhere they too get connections that are opened with its settings.
     pub fn pool(self, pool: impl Pool) -> Result<Database, Error> {
         self.build(pool.into_driver())
     }
 
     fn build(self, driver: Driver) -> Result<Database, Error> {
         let Driver { dialect, connection_type, connect, handlers, file, address } = driver;
-        let one_writer = dialect == Dialect::Sqlite;
+        let one_writer = dialect.rules().has_one_writer;
         let has_users_pool = handlers.is_some();
         let (shared, handlers): (_, Arc<dyn Source>) = match handlers {
             Some(pool) => (pool.max_size() - pool.max_size().div_ceil(3), pool),
@@ -156,7 +151,7 @@ impl DatabaseBuilder {
 }
 
 impl Database {
-    /// The database at a `postgres://` URL, or in a SQLite file.
+    /// The database at a [URL](DatabaseBuilder::url), or in a SQLite file.
     pub fn new(url: &str) -> Result<Self, Error> {
         Self::builder().url(url)
     }
@@ -202,17 +197,14 @@ impl Database {
         Statement::new(self.0.vocabulary.clone(), attempted, template.into())
     }
 
-    /// The one of two texts that is for this database.
-    pub fn choose<T>(&self, postgres: T, sqlite: T) -> T {
-        match self.dialect() {
-            Dialect::Postgres => postgres,
-            Dialect::Sqlite => sqlite,
-        }
+    /// Which database's statements it needs.
+    pub fn engine(&self) -> Engine {
+        self.0.vocabulary.rules.engine
     }
 
     /// Whether only one transaction writes at a time, so that none needs a lock of its own.
     pub fn has_one_writer(&self) -> bool {
-        self.choose(false, true)
+        self.0.vocabulary.rules.has_one_writer
     }
 
     /// Runs one statement by itself, planned for the tables as they are now.
@@ -227,13 +219,11 @@ impl Database {
 
     /// Runs one query that must use indexes, without taking SQLite's write lock.
     pub async fn read<T: FromRow>(&self, statement: Statement) -> Result<Vec<T>, Error> {
-        if self.dialect() == Dialect::Sqlite {
+        let Some(begin) = self.0.vocabulary.rules.begin_reading else {
             return self.query(statement).await;
-        }
-        // With stale statistics, a bitmap scan and a sort can look cheaper than stopping at a limit.
-        let begin = format!("{BEGIN_ON_POSTGRES}; set local enable_bitmapscan = off");
+        };
         let mut transaction = self.session(&self.0.background, false).await?;
-        let rows = transaction.begin_with(begin, statement.replanned()).await?;
+        let rows = transaction.begin_with(begin.to_owned(), statement.replanned()).await?;
         transaction.commit().await?;
         Ok(rows)
     }
@@ -244,7 +234,7 @@ impl Database {
     }
 
     pub(crate) async fn begin_on(&self, mut session: Session) -> Result<Session, Error> {
-        session.begin(self.choose(BEGIN_ON_POSTGRES, "begin immediate")).await?;
+        session.begin(self.0.vocabulary.rules.begin).await?;
         Ok(session)
     }
 
@@ -253,7 +243,7 @@ impl Database {
         let share = self.0.shares.take(subscription).await;
         // The connection comes first, so that only one handler at a time waits ahead of a lease.
         let checkout = self.0.handlers.checkout().await?;
-        let mut session = Session::new(checkout, self.write_turn(true).await);
+        let mut session = self.session_on(checkout, self.write_turn(true).await);
         session.share = share;
         Ok(session)
     }
@@ -270,22 +260,31 @@ impl Database {
 
     /// A connection outside every pool.
     pub async fn dedicated_session(&self) -> Result<Session, Error> {
-        Ok(Session::new(Box::new(Dedicated(pools::connect(&self.0.connect).await?)), None))
+        Ok(self.session_on(Box::new(Dedicated(pools::connect(&self.0.connect).await?)), None))
+    }
+
+    fn session_on(
+        &self,
+        checkout: Box<dyn Checkout>,
+        turn: Option<OwnedMutexGuard<()>>,
+    ) -> Session {
+        Session::new(checkout, turn, self.0.vocabulary.rules.after_end)
     }
 
     async fn session(&self, pool: &OwnPool, writes: bool) -> Result<Session, Error> {
         let turn = self.write_turn(writes).await;
         let checkout = pool.checkout().await?;
         let is_new = checkout.is_new();
-        let mut session = Session::new(checkout, turn);
-        if self.dialect() == Dialect::Postgres {
+        let mut session = self.session_on(checkout, turn);
+        if let Some(ask) = self.0.vocabulary.rules.has_strict_default {
+            let ask = self.sql("read the isolation level", ask);
             session.has_strict_default =
-                self.0.default_level.is_strict(self, &mut session, is_new).await?;
+                self.0.default_level.is_strict(ask, &mut session, is_new).await?;
         }
         Ok(session)
     }
 
-    async fn write_turn(&self, writes: bool) -> Option<tokio::sync::OwnedMutexGuard<()>> {
+    async fn write_turn(&self, writes: bool) -> Option<OwnedMutexGuard<()>> {
         Some(self.0.write_turn.clone().filter(|_| writes)?.lock_owned().await)
     }
 

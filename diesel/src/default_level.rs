@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use ferrybox_core::Error;
 use parking_lot::Mutex;
 
-use crate::Database;
 use crate::session::Session;
+use crate::statement::Statement;
 
 /// A reload of the server's configuration changes it on open connections too.
 const ASK_EVERY: Duration = Duration::from_secs(30);
@@ -26,7 +26,7 @@ enum Seen {
 impl DefaultLevel {
     pub(crate) async fn is_strict(
         &self,
-        database: &Database,
+        ask: Statement,
         session: &mut Session,
         is_new: bool,
     ) -> Result<bool, Error> {
@@ -35,9 +35,7 @@ impl DefaultLevel {
             Seen::ReadCommitted(at) if !is_new && at.elapsed() < ASK_EVERY => return Ok(false),
             _ => {}
         }
-        let ask =
-            "select 1 where current_setting('default_transaction_isolation') not like 'read %'";
-        let is_strict = session.execute(database.sql("read the isolation level", ask)).await? > 0;
+        let is_strict = session.execute(ask).await? > 0;
         let mut seen = self.0.lock();
         if !matches!(*seen, Seen::Stronger) {
             *seen = if is_strict { Seen::Stronger } else { Seen::ReadCommitted(Instant::now()) };

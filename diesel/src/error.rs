@@ -2,10 +2,9 @@ use diesel::result::{DatabaseErrorKind, Error as DieselError};
 use ferrybox_core::internal::causes;
 use ferrybox_core::{Error, ErrorKind};
 
-pub(crate) const SQLITE_LOCKED: [&str; 2] = ["database is locked", "database table is locked"];
-pub(crate) const SQLITE_FULL: &str = "database or disk is full";
+use crate::dialect::{self, Complaint, Rules, postgres};
 
-/// PostgreSQL's code for the error, or for one underneath it.
+/// The SQLSTATE of the error, or for one underneath it.
 pub fn sqlstate(error: &(dyn std::error::Error + 'static)) -> Option<String> {
     causes(error).find_map(|cause| match cause.downcast_ref()? {
         DieselError::DatabaseError(_, details) => Some(details.sqlstate()?.to_string()),
@@ -13,65 +12,45 @@ pub fn sqlstate(error: &(dyn std::error::Error + 'static)) -> Option<String> {
     })
 }
 
+/// The first answer that any dialect has about a server's error. An error does not say whose it is.
+pub(crate) fn ask_dialects<T>(
+    error: &DieselError,
+    ask: impl Fn(&Rules, Complaint<'_>) -> Option<T>,
+) -> Option<T> {
+    let DieselError::DatabaseError(_, details) = error else { return None };
+    let state = details.sqlstate().map(|state| state.to_string());
+    let complaint = Complaint { state: state.as_deref(), text: details.message() };
+    dialect::ALL.iter().find_map(|rules| ask(rules, complaint))
+}
+
 /// Whether a retry can help with a Diesel error, and why.
 pub(crate) fn kind_of(error: &DieselError) -> ErrorKind {
-    let (kind, details) = match error {
-        DieselError::DatabaseError(kind, details) => (kind, details),
-        DieselError::BrokenTransactionManager => return ErrorKind::Unavailable,
+    use DatabaseErrorKind::{ClosedConnection, SerializationFailure, UnableToSendCommand, Unknown};
+    match error {
+        DieselError::BrokenTransactionManager => ErrorKind::Unavailable,
         DieselError::QueryBuilderError(ours) => {
-            return ours.downcast_ref().map_or(ErrorKind::Invalid, Error::kind);
+            ours.downcast_ref().map_or(ErrorKind::Invalid, Error::kind)
         }
-        _ => return ErrorKind::Invalid,
-    };
-    if let Some(state) = details.sqlstate() {
-        return kind_of_state(&state.to_string());
-    }
-    // SQLite has no SQLSTATE, and Diesel passes on little but the text.
-    // A trigger's own text may hold any of these words, so only the start counts.
-    let says = |text: &str| details.message().starts_with(text);
-    match kind {
-        DatabaseErrorKind::ClosedConnection | DatabaseErrorKind::UnableToSendCommand => {
+        DieselError::DatabaseError(kind, details)
+            if *kind == Unknown || details.sqlstate().is_some() =>
+        {
+            ask_dialects(error, |rules, complaint| (rules.kind_of)(complaint))
+                .unwrap_or(ErrorKind::Invalid)
+        }
+        DieselError::DatabaseError(ClosedConnection | UnableToSendCommand, _) => {
             ErrorKind::Unavailable
         }
-        DatabaseErrorKind::SerializationFailure => ErrorKind::Contention,
-        DatabaseErrorKind::Unknown if SQLITE_LOCKED.into_iter().any(says) => ErrorKind::Contention,
-        DatabaseErrorKind::Unknown if says("no such table") || says("no such column") => {
-            ErrorKind::Schema
-        }
-        DatabaseErrorKind::Unknown
-            if says("file is not a database")
-                || says("database disk image")
-                || says("malformed database") =>
-        {
-            ErrorKind::Setup
-        }
-        DatabaseErrorKind::Unknown if says("attempt to write a readonly") => ErrorKind::Denied,
-        DatabaseErrorKind::Unknown
-            if says(SQLITE_FULL)
-                || says("disk I/O error")
-                || says("unable to open")
-                || says("locking protocol") =>
-        {
-            ErrorKind::Unavailable
-        }
+        DieselError::DatabaseError(SerializationFailure, _) => ErrorKind::Contention,
         _ => ErrorKind::Invalid,
     }
 }
 
-pub(crate) fn kind_of_state(state: &str) -> ErrorKind {
-    match (state, state.get(..2).unwrap_or_default()) {
-        ("55P03" | "40P01" | "40001" | "57014", _) => ErrorKind::Contention,
-        ("42P01" | "3F000" | "42883" | "42703", _) => ErrorKind::Schema,
-        ("42501", _) | (_, "28") => ErrorKind::Denied,
-        ("3D000", _) => ErrorKind::Setup,
-        // A standby after a failover, a frozen transaction that was ended, or a pooler's mix-up.
-        ("25006" | "25P03" | "42P05", _) => ErrorKind::Unavailable,
-        (_, "08" | "26" | "40" | "53" | "55" | "57" | "58" | "72" | "F0" | "XX") => {
-            ErrorKind::Unavailable
-        }
-        // A trigger can raise any state that it likes.
-        _ => ErrorKind::Invalid,
-    }
+/// Whether a row was refused because its key is taken.
+pub(crate) fn is_duplicate(error: &Error) -> bool {
+    let is_one = |cause: &DieselError| {
+        matches!(cause, DieselError::DatabaseError(DatabaseErrorKind::UniqueViolation, _))
+    };
+    causes(error).any(|cause| cause.downcast_ref().is_some_and(is_one))
 }
 
 pub(crate) fn failed(attempted: &str, cause: DieselError) -> Error {
@@ -84,7 +63,7 @@ pub(crate) fn failed(attempted: &str, cause: DieselError) -> Error {
 
 /// Whether a prepared statement is missing, or another client's has its name.
 pub fn is_poolers_mix_up(error: &(dyn std::error::Error + 'static)) -> bool {
-    matches!(sqlstate(error).as_deref(), Some("26000" | "42P05"))
+    sqlstate(error).is_some_and(|state| postgres::POOLERS_MIX_UPS.contains(&state.as_str()))
 }
 
 #[derive(Debug, thiserror::Error)]

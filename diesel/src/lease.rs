@@ -2,14 +2,13 @@
 //! that row is there and not marked gone. A node that lost its row never comes back under the same
 //! id, which fences off whatever it still tries.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ferrybox_core::internal::{Call, Handles, LoopHandle, RunningSubscription};
+use ferrybox_core::internal::{LoopHandle, RunningSubscription};
 use ferrybox_core::{Error, ErrorKind};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use uuid::Uuid;
@@ -17,7 +16,7 @@ use uuid::Uuid;
 use crate::Database;
 use crate::clock::{micros, wait_of};
 use crate::session::Session;
-use crate::sql::{FromRow, Row};
+use crate::sql::nodes::{self, Load, Node, Renewal, Role};
 
 /// How many of our own renewals in a row must see another lease expired before it is ended. Each
 /// shows that the database was writable, so its holder could have renewed it.
@@ -25,105 +24,6 @@ const SIGHTINGS: u32 = 3;
 
 /// How many of a subscription's running messages a node names.
 const CALLS_LISTED: usize = 32;
-
-/// What a node does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    /// It takes a share of an outbox's lanes.
-    Relay,
-    /// It takes the lanes that are free, for one pass.
-    RelayPass,
-    /// It runs subscriptions.
-    Consumer,
-}
-
-impl Role {
-    /// The stored name.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Relay => "relay",
-            Self::RelayPass => "relay-pass",
-            Self::Consumer => "consumer",
-        }
-    }
-}
-
-/// One subscription on one node.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Load {
-    /// Its handler slots.
-    pub concurrency: usize,
-    /// How many are in use.
-    pub running: usize,
-    /// What its broker holds for it.
-    pub lag: Option<u64>,
-    /// What its handlers take. Version 1 does not say.
-    pub handles: Vec<Handles>,
-    /// The messages that its handlers have had for longest.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub calls: Vec<Call>,
-    /// Its machine and process. Version 1 does not say.
-    pub place: Option<String>,
-    /// Why it cannot read its broker.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub cut_off_by: Option<String>,
-}
-
-/// A row of the nodes table.
-#[derive(Clone, Debug)]
-pub struct Node {
-    /// Its id.
-    pub id: Uuid,
-    /// The stored name of its role.
-    pub role: String,
-    /// Its service.
-    pub service: String,
-    /// Its subscriptions.
-    pub subscriptions: BTreeMap<String, Load>,
-    /// When it started.
-    pub started_at: jiff::Timestamp,
-    /// Microseconds until its lease ends; negative once it has.
-    pub remaining: i64,
-    /// Whether its lanes and claims are free for others.
-    pub gone: bool,
-}
-
-impl Node {
-    /// Reads every node that has not left in good order.
-    pub const SELECT: &str = "select id, role, service, subscriptions, started_at, \
-        expires_at - {lease_now}, gone from @nodes order by id";
-
-    /// Every node, whether or not it is gone.
-    pub async fn all(database: &Database) -> Result<Vec<Self>, Error> {
-        database.query(database.sql("read the nodes", Self::SELECT)).await
-    }
-
-    /// What it has handlers for in a subscription, if it runs that with an inbox.
-    pub fn handles(&self, subscription: &str) -> &[Handles] {
-        let is_consumer = !self.gone && self.role == Role::Consumer.as_str();
-        self.subscriptions
-            .get(subscription)
-            .filter(|_| is_consumer)
-            .map_or(&[], |load| &load.handles)
-    }
-}
-
-impl FromRow for Node {
-    fn read(row: &mut Row) -> Option<Self> {
-        let (id, role, service, subscriptions, started_at, remaining, gone): (
-            _,
-            _,
-            _,
-            String,
-            _,
-            _,
-            _,
-        ) = row.take()?;
-        let subscriptions = serde_json::from_str(&subscriptions).unwrap_or_default();
-        Some(Self { id, role, service, subscriptions, started_at, remaining, gone })
-    }
-}
 
 /// What the latest renewal found.
 #[derive(Clone, Debug)]
@@ -207,17 +107,11 @@ impl Lease {
             node = Uuid::now_v7();
             self.state.send_modify(|state| (state.node, state.valid_until) = (node, None));
         }
-        let read = self.database.sql("read the other nodes", Node::SELECT);
-        let mut nodes: Vec<Node> = session.query(read).await?;
+        let mut nodes: Vec<Node> = session.query(nodes::select_all(&self.database)).await?;
 
         let dead = self.watch_for_dead(&nodes, asked.elapsed() < self.length / 3);
-        if !dead.is_empty() {
-            let end = self.database.sql(
-                "end a dead node's lease",
-                "update @nodes set gone = true where id {in $1} and expires_at < {lease_now} returning id",
-            );
-            let ended: Vec<Uuid> = session.query(end.bind(dead)).await?;
-            nodes.iter_mut().for_each(|node| node.gone |= ended.contains(&node.id));
+        for node in nodes.iter_mut().filter(|node| dead.contains(&node.id)) {
+            node.gone |= nodes::end(&self.database, &mut session, node.id).await?;
         }
         let next_expiry =
             nodes.iter().filter(|node| !node.gone).map(|node| wait_of(node.remaining)).min();
@@ -242,25 +136,15 @@ impl Lease {
             };
             (one.spec.name.clone(), load)
         };
-        let subscriptions: BTreeMap<_, _> = self.subscriptions.iter().map(load).collect();
-        // Only a new id may make a row: a missing one was cleaned up, or lost in a failover.
-        let write = match self.state.borrow().valid_until {
-            None => {
-                "insert into @nodes as node (id, role, service, subscriptions, started_at, expires_at)
-                 values ($1, $2, $3, $4, {lease_now}, {lease_now} + $5)
-                 on conflict (id) do update
-                 set expires_at = excluded.expires_at, subscriptions = excluded.subscriptions
-                 where not node.gone returning id"
-            }
-            Some(_) => {
-                "update @nodes set expires_at = {lease_now} + $5, subscriptions = $4
-                 where id = $1 and not gone returning id"
-            }
+        let renewal = Renewal {
+            node,
+            role: self.role,
+            service: &self.service,
+            subscriptions: self.subscriptions.iter().map(load).collect(),
+            length: micros(self.length),
+            is_first: self.state.borrow().valid_until.is_none(),
         };
-        let write = self.database.sql("renew this node's lease", write);
-        let write = write.bind(node).bind(self.role.as_str()).bind(&*self.service);
-        let write = write.bind(serde_json::to_string(&subscriptions).unwrap_or_default());
-        Ok(session.execute(write.bind(micros(self.length))).await? > 0)
+        nodes::renew(&self.database, session, renewal).await
     }
 
     /// A renewal that had to wait shows a busy database, which may have kept the others out too.
@@ -278,16 +162,7 @@ impl Lease {
     /// Ends the lease in good order, so that its lanes and claims are free at once and nothing is
     /// suspected of a crash.
     pub async fn leave(&self) -> Result<(), Error> {
-        let (database, node) = (&self.database, self.node());
-        let mut transaction = database.transaction().await?;
-        let release = match self.role {
-            Role::Consumer => "update @queues set owner = null where owner = $1",
-            Role::Relay | Role::RelayPass => "update @lanes set owner = null where owner = $1",
-        };
-        for sql in [release, "delete from @nodes where id = $1"] {
-            transaction.execute(database.sql("give up this node's lease", sql).bind(node)).await?;
-        }
-        transaction.commit().await?;
+        nodes::leave(&self.database, self.role, self.node()).await?;
         self.state.send_modify(|state| (state.node, state.valid_until) = (Uuid::now_v7(), None));
         Ok(())
     }

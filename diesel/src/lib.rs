@@ -5,7 +5,6 @@
 // With no database feature there is nothing to connect to, and most of the crate is unreachable.
 #![cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(unused))]
 
-mod backlog;
 mod blame;
 mod cause;
 mod clock;
@@ -18,13 +17,12 @@ mod error;
 mod lease;
 mod migrate;
 mod mistyped;
-mod origin;
 mod retention;
 mod samples;
 mod session;
 mod shares;
 mod sql;
-mod tables;
+mod statement;
 
 pub use connection::{Connection, WriteError};
 pub use database::{Database, DatabaseBuilder};
@@ -37,27 +35,25 @@ pub use {diesel, diesel_async};
 /// What the other ferrybox crates build on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::backlog::{Backlogs, Size};
     pub use crate::blame::blame_in;
     pub use crate::cause::Cause;
     pub use crate::clock::{Clock, micros, wait_of};
     pub use crate::connection::Operation;
+    pub use crate::dialect::{Engine, postgres};
     pub use crate::driver::{RawConnection, Watch};
     pub use crate::error::{is_poolers_mix_up, sqlstate};
-    pub use crate::lease::{Lease, LeaseState, Load, Node, Role};
-    /// Passes an origin on to triggers.
-    pub mod origin {
-        pub use crate::origin::{sql, statement};
-    }
+    pub use crate::lease::{Lease, LeaseState};
     /// Deletes finished rows.
     pub mod retention {
         pub use crate::retention::{Cleaner, history};
     }
     pub use crate::samples::{Sample, spawn_sampler};
     pub use crate::session::Session;
-    pub use crate::sql::{FromRow, Row, Rows, Statement, Value, decode};
-    pub use crate::tables::{
-        Kind, dead, failures, handled_types, message_rows, outbox, processed, subscriptions,
-        waiting,
+    pub use crate::sql::measuring::{Backlogs, Size};
+    pub use crate::sql::nodes::{Load, Node, Role};
+    pub use crate::sql::{
+        Kind, dead, failures, handled_types, message_rows, origin, outbox, processed,
+        subscriptions, waiting,
     };
+    pub use crate::statement::{FromRow, Row, Rows, Statement, Value, decode};
 }

@@ -6,12 +6,10 @@ use std::time::{Duration, Instant};
 use ferrybox_core::internal::{Activity, Backlog, LoopHandle, Stage, Wiring};
 use ferrybox_core::{Error, ErrorKind};
 use serde::{Deserialize, Serialize};
-use uuid::Uuid;
 
 use crate::Database;
-use crate::backlog::{Backlogs, Size};
 use crate::clock::micros;
-use crate::sql::{Rows, Statement};
+use crate::sql::measuring::{self, Backlogs, Size};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const BUSY_MEASURING: Duration = Duration::from_secs(2);
@@ -115,9 +113,7 @@ impl Sampler {
             let (sample, was_idle) = (self.take_sample(backlogs), is_idle);
             is_idle = sample.is_idle;
             if measures || !is_idle || !was_idle {
-                let insert = "insert into @samples (at, sample) values ({lease_now}, $1)";
-                let insert = self.database.sql("store a sample", insert).bind(sample.json());
-                unless_busy(self.database.query_prepared::<()>(insert).await)?;
+                unless_busy(measuring::store_sample(&self.database, sample.json()).await)?;
             }
             if trend_began.elapsed() >= TREND {
                 unless_busy(self.store_trend().await)?;
@@ -173,30 +169,13 @@ impl Sampler {
     }
 
     async fn store_trend(&mut self) -> Result<(), Error> {
-        let insert = "insert into @trends (id, at, sample) values ($1, {lease_now}, $2)";
-        let insert = self.database.sql("store a sample", insert).bind(Uuid::now_v7());
-        let mut transaction = self.database.transaction().await?;
-        transaction.execute(insert.bind(self.trend.json())).await?;
-        transaction.execute(self.outcomes_statement()).await?;
-        transaction.commit().await?;
+        let now = Instant::now();
+        let ago =
+            |times: &[Option<Instant>; 2]| times.map(|time| time.map(|time| micros(now - time)));
+        let outcomes = self.outcomes.iter().map(|(name, times)| (name.as_str(), ago(times)));
+        measuring::store_trend(&self.database, self.trend.json(), outcomes.collect()).await?;
         (self.trend, self.outcomes) = (Sample::unmeasured(), BTreeMap::new());
         Ok(())
-    }
-
-    fn outcomes_statement(&self) -> Statement {
-        let (mut rows, now) =
-            (Rows::new("subscription, succeeded_ago, failed_ago"), Instant::now());
-        for (name, times) in &self.outcomes {
-            let [succeeded, failed] = times.map(|time| time.map(|time| micros(now - time)));
-            rows.push([name.as_str().into(), succeeded.into(), failed.into()]);
-        }
-        let upsert = "insert into @outcomes as known (subscription, succeeded_at, failed_at)
-            select subscription, coalesce({lease_now} - succeeded_ago, 0), coalesce({lease_now} - failed_ago, 0)
-            from {rows} where true order by n
-            on conflict (subscription) do update
-            set succeeded_at = {greatest}(known.succeeded_at, excluded.succeeded_at),
-                failed_at = {greatest}(known.failed_at, excluded.failed_at)";
-        self.database.sql("store the subscriptions' outcomes", upsert).rows(rows)
     }
 }
 

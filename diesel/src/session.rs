@@ -6,9 +6,9 @@ use tokio::sync::OwnedMutexGuard;
 
 use crate::driver::RawConnection;
 use crate::driver::pools::Checkout;
-use crate::error::failed;
+use crate::error::{failed, is_duplicate};
 use crate::shares::Share;
-use crate::sql::{FromRow, Row, Statement, decode};
+use crate::statement::{FromRow, Row, Statement, decode};
 
 /// How long one of our own statements may take before its connection is given up as stalled.
 const STATEMENT_DEADLINE: Duration = Duration::from_secs(30);
@@ -33,13 +33,19 @@ pub struct Session {
     /// Whether a statement by itself must ask for read committed.
     pub(crate) has_strict_default: bool,
     deadline: Duration,
+    /// Follows whatever ends a transaction.
+    after_end: &'static str,
     /// SQLite's turn to write.
     _turn: Option<OwnedMutexGuard<()>>,
     pub(crate) share: Option<Share>,
 }
 
 impl Session {
-    pub(crate) fn new(checkout: Box<dyn Checkout>, turn: Option<OwnedMutexGuard<()>>) -> Self {
+    pub(crate) fn new(
+        checkout: Box<dyn Checkout>,
+        turn: Option<OwnedMutexGuard<()>>,
+        after_end: &'static str,
+    ) -> Self {
         let (checkout, deadline) = (Some(checkout), STATEMENT_DEADLINE);
         Self {
             checkout,
@@ -49,6 +55,7 @@ impl Session {
             is_tainted: false,
             has_strict_default: false,
             deadline,
+            after_end,
             _turn: turn,
             share: None,
         }
@@ -107,9 +114,30 @@ impl Session {
         decode(statement.attempted, self.rows(statement).await?)
     }
 
-    /// Runs a statement, and says how many rows it returned.
+    /// Runs a statement, and says how many rows it returned or changed.
     pub async fn execute(&mut self, statement: Statement) -> Result<usize, Error> {
         Ok(self.rows(statement).await?.len())
+    }
+
+    /// Runs a plain insert, and says for each of its rows whether its key was free. It is for a
+    /// database on which a duplicate undoes only its own statement.
+    pub async fn insert_new(&mut self, insert: Statement) -> Result<Vec<bool>, Error> {
+        const AT_ONCE: usize = 1000;
+        let mut are_new = Vec::new();
+        for part in insert.split(AT_ONCE).collect::<Vec<_>>() {
+            let count = part.rows.len();
+            match self.rows(part.clone()).await {
+                Ok(_) => are_new.resize(are_new.len() + count, true),
+                Err(error) if !is_duplicate(&error) => return Err(error),
+                Err(_) if count == 1 => are_new.push(false),
+                Err(_) => {
+                    for one in part.split(1).collect::<Vec<_>>() {
+                        are_new.extend(Box::pin(self.insert_new(one)).await?);
+                    }
+                }
+            }
+        }
+        Ok(are_new)
     }
 
     /// Runs each statement in turn.
@@ -191,7 +219,7 @@ impl Session {
 
     /// Runs SQL that ends the transaction.
     pub async fn end(&mut self, sql: &str) -> Result<(), Error> {
-        self.batch("commit", sql).await?;
+        self.batch("commit", [sql, self.after_end].concat()).await?;
         self.in_transaction = false;
         Ok(())
     }

@@ -194,9 +194,10 @@ impl World {
     pub async fn effects(&self, label: &str) -> BTreeMap<String, Vec<i64>> {
         let select = self
             .database
-            .sql("test", "select key, number from @effects where label = $1 order by n");
+            .sql("test", "select key, number from @effects where label = $label order by n");
         let mut by_key = BTreeMap::<_, Vec<_>>::new();
-        for (key, number) in self.database.query::<(String, i64)>(select.bind(label)).await.unwrap()
+        for (key, number) in
+            self.database.query::<(String, i64)>(select.bind("label", label)).await.unwrap()
         {
             by_key.entry(key).or_default().push(number);
         }

@@ -1,11 +1,13 @@
-//! Measures how much is stored in each state.
+//! Measures how much is stored in each state, and stores the samples.
 
 use ferrybox_core::Error;
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use crate::Database;
 use crate::clock::wait_of;
-use crate::sql::{FromRow, Row};
+use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::statement::{FromRow, Row, Rows};
 
 /// How much one table holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -65,4 +67,42 @@ impl Backlogs {
         let (pending, waiting, unrouted, dead) = measured.unwrap_or_default();
         Ok(Self { pending, waiting, unrouted, dead })
     }
+}
+pub(crate) async fn store_sample(database: &Database, json: String) -> Result<(), Error> {
+    let insert = "insert into @samples (at, sample) values ({lease_now}, $sample)";
+    database
+        .query_prepared::<()>(database.sql("store a sample", insert).bind("sample", json))
+        .await
+        .map(drop)
+}
+
+/// Stores a trend, and for each subscription how many microseconds ago it last succeeded and failed.
+pub(crate) async fn store_trend(
+    database: &Database,
+    json: String,
+    outcomes: Vec<(&str, [Option<i64>; 2])>,
+) -> Result<(), Error> {
+    let mut rows = Rows::new("subscription, succeeded_ago, failed_ago");
+    for (name, [succeeded, failed]) in outcomes {
+        rows.push([name.into(), succeeded.into(), failed.into()]);
+    }
+    let upsert = match database.engine() {
+        Postgres | Sqlite => {
+            "insert into @outcomes as known (subscription, succeeded_at, failed_at)
+             select subscription, coalesce({lease_now} - succeeded_ago, 0), coalesce({lease_now} - failed_ago, 0)
+             from {rows} where true order by n
+             on conflict (subscription) do update
+             set succeeded_at = case when known.succeeded_at > excluded.succeeded_at
+                     then known.succeeded_at else excluded.succeeded_at end,
+                 failed_at = case when known.failed_at > excluded.failed_at
+                     then known.failed_at else excluded.failed_at end"
+        }
+    };
+    let insert = "insert into @trends (id, at, sample) values ($id, {lease_now}, $sample)";
+    let insert =
+        database.sql("store a sample", insert).bind("id", Uuid::now_v7()).bind("sample", json);
+    let upsert = database.sql("store the subscriptions' outcomes", upsert).rows(rows);
+    let mut transaction = database.transaction().await?;
+    transaction.execute_all(vec![insert, upsert]).await?;
+    transaction.commit().await
 }

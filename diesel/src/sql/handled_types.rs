@@ -5,15 +5,18 @@ use ferrybox_core::internal::{HandledType, Handles, RunningSubscription};
 
 use crate::Database;
 use crate::clock::wait_of;
-use crate::sql::Rows;
+use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::statement::Rows;
 
 const RENEWING: &str = "register a subscription's handlers";
 
 /// Those of these subscriptions.
 pub async fn of(database: &Database, subscriptions: Vec<&str>) -> Result<Vec<HandledType>, Error> {
     let select = "select subscription, pattern, version, {now} - seen_at, dropped
-        from @handled_types where subscription {in $1}";
-    let select = database.sql("read the subscriptions' handlers", select).bind(subscriptions);
+        from @handled_types where subscription {in $subscriptions}";
+    let select = database
+        .sql("read the subscriptions' handlers", select)
+        .bind("subscriptions", subscriptions);
     let handled = |(subscription, pattern, version, unseen_for, dropped)| HandledType {
         subscription,
         handles: Handles { pattern, version },
@@ -24,14 +27,23 @@ pub async fn of(database: &Database, subscriptions: Vec<&str>) -> Result<Vec<Han
 }
 
 async fn upsert(database: &Database, subscription: &str, handles: &[Handles]) -> Result<(), Error> {
-    let mut rows = Rows::new("pattern, version");
-    handles.iter().for_each(|one| rows.push([one.pattern.as_str().into(), one.version.into()]));
-    let upsert = "insert into @handled_types (subscription, pattern, version, seen_at, dropped)
-        select $1, pattern, version, {now}, false from {rows} where true order by n
-        on conflict (subscription, pattern, version) do update
-        set seen_at = excluded.seen_at, dropped = false";
+    let upsert = match database.engine() {
+        Postgres | Sqlite => {
+            "insert into @handled_types (subscription, pattern, version, seen_at, dropped)
+             select $subscription, pattern, version, {now}, false from {rows} where true order by n
+             on conflict (subscription, pattern, version) do update
+             set seen_at = excluded.seen_at, dropped = false"
+        }
+    };
     let mut transaction = database.transaction().await?;
-    transaction.execute(database.sql(RENEWING, upsert).bind(subscription).rows(rows)).await?;
+    transaction
+        .execute(
+            database
+                .sql(RENEWING, upsert)
+                .bind("subscription", subscription)
+                .rows(rows_of(handles)),
+        )
+        .await?;
     transaction.commit().await
 }
 
@@ -58,16 +70,35 @@ pub async fn drop_all(
     subscription: &str,
     handles: Vec<Handles>,
 ) -> Result<(), Error> {
-    for Handles { pattern, version } in handles {
-        let update = "update @handled_types set dropped = true
-            where subscription = $1 and pattern = $2 and version = $3";
-        database
-            .query::<()>(
-                database.sql(RENEWING, update).bind(subscription).bind(pattern).bind(version),
-            )
-            .await?;
+    let update = "update @handled_types set dropped = true
+        where subscription = $subscription and pattern = $pattern and version = $version";
+    update_each(database, update, subscription, &handles).await
+}
+
+/// Notes that this node had its handlers until now, without taking back what others have dropped.
+pub async fn touch(database: &Database, running: &RunningSubscription) -> Result<(), Error> {
+    let update = "update @handled_types set seen_at = {now}
+        where subscription = $subscription and pattern = $pattern and version = $version";
+    update_each(database, update, &running.spec.name, &running.handles).await
+}
+
+async fn update_each(
+    database: &Database,
+    update: &'static str,
+    subscription: &str,
+    handles: &[Handles],
+) -> Result<(), Error> {
+    if !handles.is_empty() {
+        let update = database.sql(RENEWING, update).bind("subscription", subscription);
+        database.query::<()>(update.rows(rows_of(handles))).await?;
     }
     Ok(())
+}
+
+fn rows_of(handles: &[Handles]) -> Rows {
+    let mut rows = Rows::new("pattern, version");
+    handles.iter().for_each(|one| rows.push([one.pattern.as_str().into(), one.version.into()]));
+    rows
 }
 
 /// Version 1 kept only the patterns of the node that started last. The first newer node takes over
@@ -77,10 +108,10 @@ pub(super) async fn inherit(
     running: &RunningSubscription,
 ) -> Result<(), Error> {
     let spec = &running.spec;
-    let select = "select patterns from @subscriptions where name = $1 and has_inbox
-        and not exists (select 1 from @handled_types where subscription = $1)";
+    let select = "select patterns from @subscriptions where name = $name and has_inbox
+        and not exists (select 1 from @handled_types where subscription = $name)";
     for patterns in
-        database.query::<String>(database.sql(RENEWING, select).bind(&*spec.name)).await?
+        database.query::<String>(database.sql(RENEWING, select).bind("name", &*spec.name)).await?
     {
         let lacked =
             patterns.split(' ').filter(|old| !spec.patterns.iter().any(|own| own.as_str() == *old));

@@ -5,7 +5,8 @@ use ferrybox_core::internal::QueueId;
 
 use super::message_rows;
 use crate::Database;
-use crate::sql::Statement;
+use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::statement::Statement;
 
 /// Statements that store `letters`. One with a queue is replayed through the inbox.
 pub fn append<'m>(
@@ -16,8 +17,12 @@ pub fn append<'m>(
         let (subscription, attempts) = (letter.subscription().into(), letter.attempts().into());
         (letter.message(), [subscription, queue.into(), attempts, letter.reason().into()])
     });
-    let insert = "insert into @dead (at, subscription, queue, attempts, error, {message})
-        select {now}, subscription, queue, attempts, error, {message} from {rows} order by n";
+    let insert = match database.engine() {
+        Postgres | Sqlite => {
+            "insert into @dead (at, subscription, queue, attempts, error, {message})
+             select {now}, subscription, queue, attempts, error, {message} from {rows} order by n"
+        }
+    };
     let groups = message_rows("subscription, queue, attempts, error", rows);
     groups.into_iter().map(|rows| database.sql("store a dead letter", insert).rows(rows)).collect()
 }

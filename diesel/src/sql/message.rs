@@ -6,7 +6,7 @@ use ferrybox_core::internal::Metadata;
 use ferrybox_core::{Message, attribute};
 
 use crate::dialect::MESSAGE_COLUMNS;
-use crate::sql::{FromRow, Row, Rows, Value};
+use crate::statement::{FromRow, Row, Rows, Value};
 
 const MAX_ROWS: usize = 1000;
 const MAX_BYTES: usize = 8 << 20;

@@ -7,7 +7,8 @@ use ferrybox_core::{Error, Pattern};
 use super::handled_types;
 use crate::Database;
 use crate::clock::micros;
-use crate::sql::{FromRow, Row};
+use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::statement::{FromRow, Row};
 
 /// A registered subscription.
 #[derive(Clone, Debug)]
@@ -46,24 +47,29 @@ impl FromRow for Registered {
 
 /// Every registered subscription, by name.
 pub async fn all(database: &Database) -> Result<Vec<Registered>, Error> {
+    let joined = match database.engine() {
+        Postgres => "string_agg(pattern, ' ')",
+        Sqlite => "group_concat(pattern, ' ')",
+    };
     let read = format!(
         "select name, patterns, queue_group, source, ordered, service, in_process, has_inbox, paused,
-             (select {}(pattern, ' ') from @handled_types
-              where subscription = name and not dropped and seen_at > {{now}} - $1)
-         from @subscriptions order by name",
-        database.choose("string_agg", "group_concat")
+             (select {joined} from @handled_types
+              where subscription = name and not dropped and seen_at > {{now}} - $kept_for)
+         from @subscriptions order by name"
     );
     let read = database.sql("read the subscriptions", read);
-    database.query_prepared(read.bind(micros(HandledType::FORGOTTEN_AFTER))).await
+    database.query_prepared(read.bind("kept_for", micros(HandledType::FORGOTTEN_AFTER))).await
+}
+
+/// The flag that says that a subscription was retired.
+pub fn retired_flag(name: &str) -> String {
+    format!("retired/{name}")
 }
 
 /// Whether an operator has ever retired a subscription of this name.
 pub async fn was_retired(database: &Database, name: &str) -> Result<bool, Error> {
-    let select = "select 1 from @flags where name = 'retired/' || $1";
-    Ok(!database
-        .query::<()>(database.sql("read the subscriptions", select).bind(name))
-        .await?
-        .is_empty())
+    let select = database.sql("read the subscriptions", "select 1 from @flags where name = $flag");
+    Ok(!database.query::<()>(select.bind("flag", retired_flag(name))).await?.is_empty())
 }
 
 /// Registers a service's subscriptions, or brings them up to date.
@@ -75,25 +81,40 @@ pub async fn register(database: &Database, wiring: &Wiring) -> Result<(), Error>
             handled_types::renew(database, running).await?;
         }
         for (event_type, names) in &running.sensitive_types {
-            let insert = "insert into @sensitive_fields (type, names) values ($1, $2) on conflict do nothing";
-            let insert = database.sql("register a type's sensitive fields", insert);
-            database.query::<()>(insert.bind(*event_type).bind(&**names)).await?;
+            note_sensitive(database, event_type, names).await?;
         }
         let spec = &running.spec;
         let patterns: Vec<_> = spec.patterns.iter().map(|pattern| pattern.as_str()).collect();
-        let write = database.sql(
-            "register a subscription",
-            "insert into @subscriptions (name, service, patterns, source, ordered, in_process, has_inbox,
-                 queue_group)
-             values ($1, $2, $3, $4, $5, $6, $7, $8) on conflict (name) do update
-             set service = $2, patterns = $3, source = $4, ordered = $5, in_process = $6,
-                 has_inbox = $7, queue_group = $8",
-        );
-        let write = write.bind(&*spec.name).bind(&*wiring.service).bind(patterns.join(" "));
-        let write = write.bind(spec.source.clone()).bind(spec.ordered);
-        let write = write.bind(wiring.transport.capabilities().in_process);
-        let write = write.bind(has_inbox);
-        database.query::<()>(write.bind(&*spec.group)).await?;
+        let upsert = match database.engine() {
+            Postgres | Sqlite => {
+                "insert into @subscriptions (name, service, patterns, source, ordered, in_process, has_inbox, queue_group)
+                 values ($name, $service, $patterns, $source, $ordered, $in_process, $has_inbox, $group)
+                 on conflict (name) do update
+                 set service = $service, patterns = $patterns, source = $source, ordered = $ordered,
+                     in_process = $in_process, has_inbox = $has_inbox, queue_group = $group"
+            }
+        };
+        let upsert = database
+            .sql("register a subscription", upsert)
+            .bind("name", &*spec.name)
+            .bind("service", &*wiring.service)
+            .bind("patterns", patterns.join(" "))
+            .bind("source", spec.source.clone())
+            .bind("ordered", spec.ordered)
+            .bind("in_process", wiring.transport.capabilities().in_process)
+            .bind("has_inbox", has_inbox)
+            .bind("group", &*spec.group);
+        database.query::<()>(upsert).await?;
     }
     Ok(())
+}
+
+async fn note_sensitive(database: &Database, event_type: &str, names: &str) -> Result<(), Error> {
+    let insert = match database.engine() {
+        Postgres | Sqlite => {
+            "insert into @sensitive_fields (type, names) values ($type, $names) on conflict do nothing"
+        }
+    };
+    let insert = database.sql("register a type's sensitive fields", insert);
+    database.query::<()>(insert.bind("type", event_type).bind("names", names)).await.map(drop)
 }

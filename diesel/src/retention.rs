@@ -1,20 +1,17 @@
 //! Deletes finished rows. Ids expire by their own subscription's setting, and history by the longest
 //! setting of any service on these tables.
 
-mod stated;
-mod sweep;
-
 use std::collections::HashMap;
 use std::time::Duration;
 
 use ferrybox_core::internal::{LoopHandle, Stage, Wiring};
 use ferrybox_core::settings::RetentionSettings;
 use ferrybox_core::{Error, Settings};
-use stated::{PROCESSED, Wish};
-use sweep::{Expiring, Sweep};
 use tokio::time::Instant;
 
 use crate::Database;
+use crate::sql::cleaning::stated::{self, PROCESSED, Wish};
+use crate::sql::cleaning::{self, Expiring, Sweep};
 
 const HOUR: Duration = Duration::from_secs(3600);
 const ACTIONS_KEPT: Duration = Duration::from_hours(90 * 24);
@@ -23,31 +20,20 @@ const QUICK_LOOK: Duration = Duration::from_millis(50);
 
 /// The first three are in the order of the kinds of message.
 const HISTORY: [(&str, Expiring); 4] = [
-    ("sent", Expiring::new("sent", "kind = 0", "at")),
-    ("sent_delayed", Expiring::new("sent", "kind = 1", "at")),
-    ("sent_recurring", Expiring::new("sent", "kind = 2", "at")),
-    ("unrouted", Expiring::new("unrouted", "true", "at")),
+    ("sent", Expiring::SENT[0]),
+    ("sent_delayed", Expiring::SENT[1]),
+    ("sent_recurring", Expiring::SENT[2]),
+    ("unrouted", Expiring::UNROUTED),
 ];
-/// A subscription that has stated nothing runs an older version, which cleans up after itself.
-const ALL_IDS: Expiring = Expiring {
-    spared_unless: "subscription not in (select name from @subscriptions where has_inbox
-        and name not in (select stated_by from @retention where what = 'processed'))",
-    ..Expiring::new("processed", "not dead", "at")
-};
-const OWN_IDS: Expiring = Expiring { spared_unless: "subscription {in $4}", ..ALL_IDS };
-const SPENT_REMINDERS: Expiring = Expiring {
-    spared_unless: "not exists (select 1 from @delayed where id = expired.id)",
-    ..Expiring::new("reminders", "true", "due_at")
-};
 /// What any node cleans up after all of them.
 const HOUSEKEEPING: [(Expiring, Duration); 7] = [
-    (Expiring::new("actions", "true", "at"), ACTIONS_KEPT),
-    (Expiring::new("acted_on", "true", "at"), ACTIONS_KEPT),
-    (Expiring::new("originals", "true", "at"), ACTIONS_KEPT),
-    (Expiring::new("failures", "true", "at"), Duration::from_hours(7 * 24)),
-    (Expiring::new("trends", "true", "at"), Duration::from_hours(25)),
-    (Expiring::new("samples", "true", "at"), HOUR),
-    (Expiring::new("nodes", "gone", "expires_at"), HOUR),
+    (Expiring::ACTIONS, ACTIONS_KEPT),
+    (Expiring::ACTED_ON, ACTIONS_KEPT),
+    (Expiring::ORIGINALS, ACTIONS_KEPT),
+    (Expiring::FAILURES, Duration::from_hours(7 * 24)),
+    (Expiring::TRENDS, Duration::from_hours(25)),
+    (Expiring::SAMPLES, HOUR),
+    (Expiring::NODES, HOUR),
 ];
 
 fn wanted_history(settings: &RetentionSettings) -> [Duration; 4] {
@@ -154,7 +140,7 @@ impl Cleaner {
             for mut sweep in sweeps {
                 let has_more = sweep.step(&self.database, self.settings.batch).await?;
                 self.positions.insert(sweep.rows, sweep.from);
-                if sweep.rows == OWN_IDS {
+                if sweep.rows == Expiring::OWN_IDS {
                     stated::note_swept(&self.database, &sweep.names, sweep.from).await?;
                 }
                 unfinished.extend(has_more.then_some(sweep));
@@ -181,12 +167,7 @@ impl Cleaner {
         let (started, starts_over) = (Instant::now(), self.start_over_at <= Instant::now());
         let positions = if starts_over { &HashMap::new() } else { &self.positions };
         let mut sweeps = self.sweeps(&wishes, positions);
-        let probe = |(index, sweep): (usize, &Sweep)| {
-            format!("select {index} where exists ({})", sweep.probe())
-        };
-        let probes: Vec<_> = sweeps.iter().enumerate().map(probe).collect();
-        let probes = self.database.sql("look for expired rows", probes.join(" union all "));
-        let overdue = self.database.read::<usize>(probes.replanned()).await;
+        let overdue = cleaning::overdue(&self.database, &sweeps).await;
         if starts_over {
             self.start_over_at =
                 Instant::now() + 1000 * started.elapsed().saturating_sub(QUICK_LOOK);
@@ -205,13 +186,14 @@ impl Cleaner {
         if self.is_of_outbox {
             let history =
                 HISTORY.map(|(what, rows)| (rows, longest(wishes, |one| one.what == what)));
-            sweeps.extend(history.into_iter().chain([(SPENT_REMINDERS, HOUR)]).map(sweep));
+            sweeps
+                .extend(history.into_iter().chain([(Expiring::SPENT_REMINDERS, HOUR)]).map(sweep));
             return sweeps;
         }
         // One sweep serves all at the longest setting. A shorter one steps over the others' rows,
         // so it never starts over.
         let of_all = longest(wishes, |wish| wish.what == PROCESSED).max(self.settings.processed);
-        sweeps.push(sweep((ALL_IDS, of_all)));
+        sweeps.push(sweep((Expiring::ALL_IDS, of_all)));
         let is_own = |wish: &Wish| {
             wish.what == PROCESSED
                 && self.wishes.iter().any(|own| own.what == PROCESSED && own.by == wish.by)
@@ -220,7 +202,7 @@ impl Cleaner {
         let keep = longest(wishes, is_own);
         if let Some(from) = own().map(|(_, swept_to)| *swept_to).min().filter(|_| keep < of_all) {
             let names = own().map(|(wish, _)| wish.by.clone()).collect();
-            sweeps.push(Sweep { rows: OWN_IDS, keep, names, from });
+            sweeps.push(Sweep { rows: Expiring::OWN_IDS, keep, names, from });
         }
         sweeps
     }

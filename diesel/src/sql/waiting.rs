@@ -11,17 +11,19 @@ use ferrybox_core::{Error, EventId, Message, attribute};
 
 use super::{message_rows, processed};
 use crate::Database;
+use crate::dialect::Engine::{Postgres, Sqlite};
 use crate::session::Session;
-use crate::sql::Rows;
+use crate::statement::Rows;
+
+const STORING: &str = "store a waiting delivery";
+const SETTLING: &str = "update a waiting key";
 
 /// The queues as rows, in one order for everyone, so that no two transactions wait for each other.
 pub fn in_lock_order(queues: &[QueueId]) -> Rows {
     let mut queues = queues.to_vec();
     queues.sort_unstable();
     queues.dedup();
-    let mut rows = Rows::new("queue");
-    queues.into_iter().for_each(|queue| rows.push([queue.into()]));
-    rows
+    Rows::of("queue", queues)
 }
 
 /// Locks the queues' rows, creating those that are missing.
@@ -31,13 +33,15 @@ pub async fn lock(
     subscription: &str,
     queues: &[QueueId],
 ) -> Result<(), Error> {
-    let lock = database.sql(
-        "lock a waiting key",
-        "insert into @queues as known (queue, subscription, due_at)
-         select queue, $1, {now} from {rows} where true order by n
-         on conflict (queue) do update set due_at = known.due_at",
-    );
-    transaction.execute(lock.bind(subscription).rows(in_lock_order(queues))).await.map(drop)
+    let lock = match database.engine() {
+        Postgres | Sqlite => {
+            "insert into @queues as known (queue, subscription, due_at)
+             select queue, $subscription, {now} from {rows} where true order by n
+             on conflict (queue) do update set due_at = known.due_at"
+        }
+    };
+    let lock = database.sql("lock a waiting key", lock).bind("subscription", subscription);
+    transaction.execute(lock.rows(in_lock_order(queues))).await.map(drop)
 }
 
 /// Appends items to locked queues, but for copies of events that are waiting, processed or dead. One
@@ -76,21 +80,27 @@ async fn insert_new(
     subscription: &str,
     items: &[Item],
 ) -> Result<usize, Error> {
-    let rows = items.iter().map(|Item { queue, message }| {
-        (message, [(*queue).into(), i64::from(message.schedule_name().is_some()).into()])
-    });
-    let mut inserted = 0;
-    for rows in message_rows("queue, ranked", rows) {
-        let insert = database.sql(
-            "store a waiting delivery",
+    let insert = match database.engine() {
+        Postgres | Sqlite => {
             "insert into @waiting (queue, subscription, rank, since, due_at, {message})
-             select queue, $1, ranked * {now}, {now}, {now}, {message} from {rows}
-             where (select 1 from @processed done where done.id = r.id and done.subscription = $1) is null
-             order by n on conflict do nothing returning 1",
-        );
-        inserted += transaction.execute(insert.bind(subscription).rows(rows)).await?;
+             select queue, $subscription, ranked * {now}, {now}, {now}, {message} from {rows}
+             where (select 1 from @processed done where done.id = r.id and done.subscription = $subscription) is null
+             order by n on conflict do nothing"
+        }
+    };
+    let mut inserted = 0;
+    for rows in rows_of(items.iter()) {
+        let insert = database.sql(STORING, insert).bind("subscription", subscription);
+        inserted += transaction.execute(insert.rows(rows)).await?;
     }
     Ok(inserted)
+}
+
+fn rows_of<'i>(items: impl Iterator<Item = &'i Item>) -> Vec<Rows> {
+    let rows = items.map(|Item { queue, message }| {
+        (message, [(*queue).into(), i64::from(message.schedule_name().is_some()).into()])
+    });
+    message_rows("queue, ranked", rows)
 }
 
 /// The fingerprints under which the items' ids are waiting, processed or dead. An id that version 1
@@ -104,11 +114,12 @@ async fn fingerprints(
     let ids: Vec<_> = items.iter().map(|item| item.message.id()).collect();
     let select = database.sql(
         "look for duplicates",
-        "select id, time, type, source, key, tenant, correlation_id, causation_id, attributes, ''
-         from @waiting where id {in $1} and subscription = $2",
+        "select id, time, type, source, w.key, tenant, correlation_id, causation_id, attributes, ''
+         from @waiting w where id {in $ids} and subscription = $subscription",
     );
-    let waiting: Vec<Message> =
-        transaction.query(select.bind(ids.clone()).bind(subscription)).await?;
+    let waiting: Vec<Message> = transaction
+        .query(select.bind("ids", ids.clone()).bind("subscription", subscription))
+        .await?;
     let mut known: HashMap<_, _> =
         waiting.iter().map(|message| (message.id(), Some(message.fingerprint()))).collect();
     known.extend(processed::fingerprints(database, transaction, subscription, ids).await?);
@@ -121,25 +132,22 @@ pub async fn settle(
     transaction: &mut Session,
     queues: &[QueueId],
 ) -> Result<usize, Error> {
-    const ATTEMPTED: &str = "update a waiting key";
     let mut queues = queues.to_vec();
     queues.sort_unstable();
     queues.dedup();
-    let delete = database.sql(
-        ATTEMPTED,
-        "delete from @queues as known where queue {in $1}
-         and (select 1 from @waiting w where w.queue = known.queue order by rank, seq limit 1) is null
-         returning 1",
-    );
-    let remaining = queues.len() - transaction.execute(delete.bind(queues.clone())).await?;
-    if remaining > 0 {
-        let update = database.sql(
-            ATTEMPTED,
+    let (delete, update) = match database.engine() {
+        Postgres | Sqlite => (
+            "delete from @queues as known where queue {in $queues}
+             and (select 1 from @waiting w where w.queue = known.queue order by rank, seq limit 1) is null",
             "update @queues as known set due_at = (
                  select due_at from @waiting w where w.queue = known.queue order by rank, seq limit 1
-             ) where queue {in $1}",
-        );
-        transaction.execute(update.bind(queues)).await?;
+             ) where queue {in $queues}",
+        ),
+    };
+    let sql = |template| database.sql(SETTLING, template).bind("queues", queues.clone());
+    let remaining = queues.len() - transaction.execute(sql(delete)).await?;
+    if remaining > 0 {
+        transaction.execute(sql(update)).await?;
     }
     Ok(remaining)
 }

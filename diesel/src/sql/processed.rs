@@ -16,8 +16,11 @@ pub async fn fingerprints(
     subscription: &str,
     ids: Vec<EventId>,
 ) -> Result<HashMap<EventId, Option<Fingerprint>>, Error> {
-    let select = "select id, fingerprint from @processed where id {in $1} and subscription = $2";
-    let select = database.sql("look for duplicates", select).bind(ids).bind(subscription);
+    let select = "select id, fingerprint from @processed where id {in $ids} and subscription = $subscription";
+    let select = database
+        .sql("look for duplicates", select)
+        .bind("ids", ids)
+        .bind("subscription", subscription);
     let found: Vec<(EventId, Option<i64>)> = session.query(select.replanned()).await?;
     Ok(found.into_iter().map(|(id, known)| (id, known.map(Fingerprint))).collect())
 }

@@ -1,0 +1,39 @@
+//! The settings from which table changes inherit their origin.
+
+use ferrybox_core::Origin;
+
+use crate::Database;
+use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::statement::Statement;
+
+const NAMES: [&str; 3] = ["tenant", "correlation_id", "causation_id"];
+
+/// Sets them until the user's transaction ends, where a setting can end with it.
+pub fn statement(database: &Database, origin: &Origin) -> Option<Statement> {
+    let set = match database.engine() {
+        Postgres => {
+            "select concat(set_config('ferrybox.tenant', $tenant, true),
+                 set_config('ferrybox.correlation_id', $correlation_id, true),
+                 set_config('ferrybox.causation_id', $causation_id, true))"
+        }
+        Sqlite => return None,
+    };
+    let values = NAMES.into_iter().zip(origin.parts().map(Option::unwrap_or_default));
+    Some(
+        values.fold(database.sql("pass the origin on", set), |set, (name, value)| {
+            set.bind(name, value)
+        }),
+    )
+}
+
+/// The same as plain SQL, for a handler's call. On PostgreSQL, none of them may be set yet.
+pub fn sql(database: &Database, origin: &Origin) -> String {
+    let set = |(name, value): (&str, Option<&str>)| match database.engine() {
+        Postgres => {
+            let escaped = value?.replace('\\', "\\\\").replace('\'', "''").replace('\0', "");
+            Some(format!("set local ferrybox.{name} = E'{escaped}'; "))
+        }
+        Sqlite => None,
+    };
+    NAMES.into_iter().zip(origin.parts()).filter_map(set).collect()
+}
