@@ -2,13 +2,12 @@
 
 mod admission;
 mod claims;
-mod held;
-mod locks;
+mod lookout;
 mod loops;
 mod record;
 mod register;
-mod reset;
 mod session;
+mod sql;
 mod transaction;
 
 use std::sync::Arc;

@@ -8,11 +8,13 @@ use ferrybox_core::Error;
 use ferrybox_core::internal::{HandledType, LoopHandle, Stage, Wiring};
 use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::retention::Cleaner;
-use ferrybox_diesel::internal::{Lease, Node, Role, spawn_sampler, subscriptions, wait_of};
+use ferrybox_diesel::internal::{
+    Lease, Node, Role, handled_types, spawn_sampler, subscriptions, wait_of,
+};
 
-use crate::claims::CLAIMABLE;
 use crate::register;
 use crate::session::Running;
+use crate::sql::{claims, handler};
 
 /// How often a node notes that it still has its handlers.
 const RENEWING_HANDLERS: Duration = Duration::from_secs(60);
@@ -64,7 +66,10 @@ async fn hold_lease(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> 
     // Messages wait for this node's handlers from now, not from the last renewal.
     let left = async {
         inbox.lease.leave().await?;
-        register::touch(&inbox.database, &wiring).await
+        for running in &*wiring.subscriptions {
+            handled_types::touch(&inbox.database, running).await?;
+        }
+        Ok::<_, Error>(())
     };
     if let Err(error) = left.await {
         tracing::warn!(%error, "other nodes will wait for this node's lease to run out");
@@ -75,21 +80,15 @@ async fn hold_lease(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> 
 async fn warn_of_stronger_default(database: &Database, wiring: &Wiring) -> Result<(), Error> {
     let weaker = wiring.subscriptions.iter().filter(|one| one.lacks_isolation);
     let subscriptions: Vec<_> = weaker.map(|one| &one.spec.name).collect();
-    if subscriptions.is_empty() || database.has_one_writer() {
-        return Ok(());
-    }
-    let select = "select current_setting('default_transaction_isolation')";
-    for default in
-        database.query::<String>(database.sql("read the isolation level", select)).await?
+    if !subscriptions.is_empty()
+        && let Some(default) = handler::stronger_default(database).await?
     {
-        if !default.starts_with("read ") {
-            tracing::warn!(
-                ?subscriptions,
-                default,
-                "these handlers run at read committed, which is weaker than the database's default; \
-                 choose a level with `Subscription::isolation`"
-            );
-        }
+        tracing::warn!(
+            ?subscriptions,
+            default,
+            "these handlers run at read committed, which is weaker than the database's default; \
+             choose a level with `Subscription::isolation`"
+        );
     }
     Ok(())
 }
@@ -103,12 +102,6 @@ async fn poll(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result
         () = handle.stopping() => return Ok(()),
     }
     let names: Vec<_> = wiring.subscriptions.iter().map(|one| one.spec.name.as_str()).collect();
-    let peek = format!(
-        "select name, paused, (
-             select due_at - {{now}} from @queues known
-             where subscription = name and {CLAIMABLE} order by due_at limit 1
-         ) from @subscriptions where name {{in $2}}"
-    );
     let (mut mourned, mut renewed) = (HashSet::new(), Instant::now());
     while !handle.is_stopping() {
         if renewed.elapsed()
@@ -127,9 +120,7 @@ async fn poll(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result
             shared.for_each(|one| one.signals.suspect_crash());
         }
 
-        let peek = database.sql("look for due deliveries", peek.clone()).bind(lease.node());
-        let found: Vec<(String, bool, Option<i64>)> =
-            database.query(peek.bind(names.clone())).await?;
+        let found = claims::next_due(database, lease.node(), names.clone()).await?;
         if found.len() < names.len() {
             // An operator retired a subscription that still runs here.
             subscriptions::register(database, &wiring).await?;

@@ -2,34 +2,19 @@
 
 use std::time::Duration;
 
-use ferrybox_core::internal::{Item, QueueId, Record, Recorded, Remaining};
+use ferrybox_core::internal::{Item, Record, Recorded, Remaining};
 use ferrybox_core::{DeadLetter, Error, Message};
-use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{
-    Session, Statement, dead, failures, micros, outbox, processed, waiting,
-};
-use uuid::Uuid;
+use ferrybox_diesel::internal::{Session, dead, failures, outbox, processed, waiting};
 
-use crate::locks::lock_queues_sql;
-
-const ATTEMPTED: &str = "record an attempt";
-
-/// Writes for one subscription on one node.
-pub(crate) struct Recorder {
-    pub(crate) database: Database,
-    pub(crate) subscription: String,
-    pub(crate) node: Uuid,
-}
+use crate::sql::{Recorder, locks};
 
 impl Recorder {
     /// Writes in a transaction of its own.
     pub(crate) async fn commit(&self, items: &[Item], record: &Record) -> Result<Recorded, Error> {
         let mut transaction = self.database.transaction().await?;
         // A failure must be stored before a copy can find the key free. A success has no such race.
-        if !matches!(record, Record::Done { .. })
-            && let Some(lock) = lock_queues_sql(&self.database, items)
-        {
-            transaction.batch("lock a key", format!("select {lock}")).await?;
+        if !matches!(record, Record::Done { .. }) {
+            locks::lock(&self.database, &mut transaction, items).await?;
         }
         let recorded = self.write(&mut transaction, items, record).await?;
         transaction.commit().await?;
@@ -60,9 +45,7 @@ impl Recorder {
             }
             Record::Dead { attempts, reason, was_committed } => {
                 if *was_committed {
-                    let forget =
-                        "delete from @processed where id = $1 and subscription = $2 and not dead";
-                    transaction.execute(self.about(&item.message, forget)).await?;
+                    self.forget_id(transaction, item.message.id()).await?;
                 }
                 self.bury(transaction, item, *attempts, reason).await?
             }
@@ -84,11 +67,6 @@ impl Recorder {
         Ok(Recorded { remaining, was_too_late: !is_first })
     }
 
-    /// A statement with the message's id as `$1`, and the subscription as `$2`.
-    fn about(&self, message: &Message, template: &'static str) -> Statement {
-        self.database.sql(ATTEMPTED, template).bind(message.id()).bind(&*self.subscription)
-    }
-
     /// Records it as processed or dead, set apart if its id is another event's. Returns it as it is
     /// recorded, or `None` if it is a copy.
     async fn remember(
@@ -98,11 +76,7 @@ impl Recorder {
         dead: bool,
         note: Option<&str>,
     ) -> Result<Option<Message>, Error> {
-        let insert = "insert into @processed (id, subscription, at, dead, note, fingerprint)
-            values ($1, $2, {now}, $3, $4, $5) on conflict do nothing returning 1";
-        let insert =
-            self.about(message, insert).bind(dead).bind(note).bind(message.fingerprint().0);
-        if transaction.execute(insert).await? > 0 {
+        if self.insert_id(transaction, message, dead, note).await? {
             return Ok(Some(message.clone()));
         }
         let ids = vec![message.id()];
@@ -114,32 +88,9 @@ impl Recorder {
         Box::pin(self.remember(transaction, &message.set_apart(), dead, note)).await
     }
 
-    async fn lock(
-        &self,
-        transaction: &mut Session,
-        items: &[Item],
-        keeps_claim: bool,
-    ) -> Result<(), Error> {
-        let queues: Vec<QueueId> = items.iter().map(|item| item.queue).collect();
-        let lock = self.database.sql(
-            "lock a waiting key",
-            "insert into @queues as known (queue, subscription, due_at)
-             select queue, $1, {now} from {rows} where true order by n
-             on conflict (queue) do update set suspect = false,
-                 owner = case when $3 then known.owner else nullif(known.owner, $2) end",
-        );
-        let lock = lock.bind(&*self.subscription).bind(self.node).bind(keeps_claim);
-        transaction.execute(lock.rows(waiting::in_lock_order(&queues))).await.map(drop)
-    }
-
     async fn remove(&self, transaction: &mut Session, items: &[Item]) -> Result<(), Error> {
-        self.lock(transaction, items, true).await?;
-        let (ids, queues): (Vec<_>, Vec<_>) =
-            items.iter().map(|item| (item.message.id(), item.queue)).unzip();
-        // The `coalesce` keeps the planner from walking the whole queue for them.
-        let delete = "delete from @waiting where id {in $1} and subscription = $2 and coalesce(queue {in $3}, false)";
-        let delete = self.database.sql(ATTEMPTED, delete).bind(ids).bind(&*self.subscription);
-        transaction.execute(delete.bind(queues)).await.map(drop)
+        self.lock_queues(transaction, items, true).await?;
+        self.delete_waiting(transaction, items).await
     }
 
     /// Says whether it stored a dead letter.
@@ -170,18 +121,8 @@ impl Recorder {
         reason: &str,
     ) -> Result<bool, Error> {
         let (database, items) = (&self.database, std::slice::from_ref(item));
-        self.lock(transaction, items, false).await?;
+        self.lock_queues(transaction, items, false).await?;
         let inserted = waiting::insert(database, transaction, &self.subscription, items).await?;
-        let update = self.about(
-            &item.message,
-            "update @waiting set attempts = {greatest}(attempts, $3), error = $5, crashes = 0,
-                 alone_on = null, due_at = {now} + $4,
-                 rank = case when rank = 0 then 0 else {now} + $4 end
-             where id = $1 and subscription = $2 and coalesce(queue = $6, false) returning 1",
-        );
-        // SQLite's clock counts whole milliseconds, so one more keeps the wait from being short.
-        let wait = micros(wait) + if wait.is_zero() { 0 } else { database.choose(0, 1000) };
-        let update = update.bind(attempts).bind(wait).bind(reason).bind(item.queue);
-        Ok(inserted + transaction.execute(update).await? > 0)
+        Ok(self.postpone(transaction, item, attempts, wait, reason).await? || inserted > 0)
     }
 }

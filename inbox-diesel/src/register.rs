@@ -10,7 +10,7 @@ use ferrybox_diesel::internal::{Node, handled_types, subscriptions};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use crate::record::Recorder;
+use crate::sql::Recorder;
 
 /// Reads keep this far apart, so that a stream of skipped messages costs the database little.
 const SPACING: Duration = Duration::from_millis(5);
@@ -70,19 +70,6 @@ pub(crate) async fn renew(database: &Database, wiring: &Wiring) -> Result<Vec<Ha
     Ok(lacked)
 }
 
-/// Notes that this node had its handlers until now, without taking back what others have dropped.
-pub(crate) async fn touch(database: &Database, wiring: &Wiring) -> Result<(), Error> {
-    for running in &*wiring.subscriptions {
-        let own = running.handles.iter().map(|one| format!("{} {}", one.pattern, one.version));
-        let update = "update @handled_types set seen_at = {now}
-            where subscription = $1 and pattern || ' ' || version {in $2}";
-        let update =
-            database.sql("note a subscription's handlers", update).bind(&*running.spec.name);
-        database.query::<()>(update.bind(own.collect::<Vec<_>>())).await?;
-    }
-    Ok(())
-}
-
 impl Recorder {
     /// The other node finds its claim at its next poll. A node of version 1 leaves it alone too.
     pub(crate) async fn hand_over(&self, item: &Item) -> Result<bool, Error> {
@@ -96,8 +83,6 @@ impl Recorder {
         let Some(other) = index.and_then(|index| nodes.get(index as usize)) else {
             return Ok(false);
         };
-        let update = "update @queues set owner = $3 where queue = $1 and owner = $2";
-        let update = database.sql("hand a key to another node", update).bind(item.queue);
-        database.query::<()>(update.bind(*node).bind(other.id)).await.map(|_| true)
+        self.pass_claim(item.queue, other.id).await.map(|()| true)
     }
 }

@@ -10,11 +10,10 @@ use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::{Lease, blame_in, waiting};
 use tokio_util::sync::CancellationToken;
 
-use crate::claims::{CLAIMABLE, TAKE_CLAIM};
-use crate::held::HeldQueues;
-use crate::record::Recorder;
+use crate::lookout::Lookout;
 use crate::register::RegisterReader;
-use crate::reset::Resets;
+use crate::sql::Recorder;
+use crate::sql::handler::Resets;
 use crate::transaction::HandlerTransaction;
 
 /// An inbox that is running for one service.
@@ -22,7 +21,7 @@ pub(crate) struct Running {
     pub(crate) database: Database,
     pub(crate) lease: Lease,
     pub(crate) ready: CancellationToken,
-    held: HeldQueues,
+    lookout: Lookout,
     resets: Resets,
     register: RegisterReader,
 }
@@ -34,7 +33,7 @@ impl Running {
             database,
             lease,
             ready: CancellationToken::new(),
-            held: HeldQueues::new(),
+            lookout: Lookout::new(),
             resets: Resets::default(),
         }
     }
@@ -64,7 +63,7 @@ impl InboxSession for Running {
     }
 
     async fn with_waiting(&self, queues: &[QueueId]) -> Result<Vec<QueueId>, Error> {
-        self.held.among(&self.database, queues).await
+        self.lookout.with_waiting(&self.database, queues).await
     }
 
     async fn begin(
@@ -89,11 +88,7 @@ impl InboxSession for Running {
         let mut transaction = database.transaction().await?;
         let appended = waiting::append(database, &mut transaction, subscription, items).await?;
         if !claim.is_empty() {
-            let take = format!(
-                "update @queues as known {TAKE_CLAIM} where queue {{in $2}} and {CLAIMABLE}"
-            );
-            let take = database.sql("claim a delivery", take).bind(self.lease.node());
-            transaction.execute(take.bind(claim.to_vec())).await?;
+            self.recorder(subscription).take_locked(&mut transaction, claim).await?;
         }
         transaction.commit().await.map(|()| appended)
     }
@@ -118,15 +113,7 @@ impl InboxSession for Running {
     }
 
     async fn count_crash(&self, subscription: &str, id: EventId) -> Result<(), Error> {
-        let mark = self.database.sql(
-            "mark a suspect",
-            "update @waiting set crashes = crashes + 1, alone_on = $3
-             where id = $1 and subscription = $2 and alone_on {distinct_from} $3",
-        );
-        self.database
-            .query::<()>(mark.bind(id).bind(subscription).bind(self.lease.node()))
-            .await
-            .map(drop)
+        self.recorder(subscription).count_crash(id).await
     }
 
     async fn record(

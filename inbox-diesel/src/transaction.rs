@@ -4,32 +4,19 @@
 //! failure can be undone and recorded before any copy of the message gets its turn.
 
 use std::any::Any;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use async_trait::async_trait;
 use ferrybox_core::internal::{
     Admission, Blame, InboxTransaction, Item, Record, Recorded, Remaining, Terms, Undone,
 };
 use ferrybox_core::{BoxError, Error, ErrorKind, EventId, Isolation, Message, Origin};
-use ferrybox_diesel::internal::{Session, Watch, origin, outbox, sqlstate};
+use ferrybox_diesel::internal::{Session, Watch, outbox};
 
-use crate::admission::{admit, explain};
-use crate::locks::lock_queues_sql;
-use crate::record::Recorder;
-use crate::reset::Resets;
+use crate::admission::explain;
+use crate::sql::Recorder;
+use crate::sql::handler::{self, Misdeed, Resets, Script, Sharing};
 
-const LONGEST_LOCK_WAIT: Duration = Duration::from_secs(5);
-/// The server's limits come this much after the handler's own time-out, which normally acts first.
-const MARGIN: Duration = Duration::from_secs(2);
-/// Once the handler is done, the transaction is ours, and gets our role and settings.
-const RESUME_ON_POSTGRES: &str = "select set_config('role', current_setting('ferrybox.role'), true); \
-    set local enable_seqscan = off; set local jit = off; \
-    set local lock_timeout = '5s'; set local statement_timeout = 0; \
-    set local idle_in_transaction_session_timeout = '10s'";
-/// A handler's own COMMIT would record other messages as processed. A commit runs this cursor, and so
-/// fails, unless the cursor has been closed.
-const GUARD_ON_POSTGRES: &str = "declare ferrybox_guard cursor with hold for \
-    select ('a handler may not commit for other messages ' || random())::int; ";
 const ENDED: &str = "the handler ended the transaction";
 
 pub(crate) struct HandlerTransaction {
@@ -43,36 +30,11 @@ pub(crate) struct HandlerTransaction {
     stored: Vec<Item>,
     /// Its one inbox row, by which to tell whether the handler has committed.
     witness: Option<(EventId, i64)>,
-    /// What gives each call the settings that the first had.
-    reset: Option<String>,
+    script: Script,
+    sharing: Option<Sharing>,
     has_been_called: bool,
     /// Whether the handler returned `Ok` with no transaction open.
     was_left_closed: bool,
-}
-
-/// The limits of one call, on PostgreSQL.
-fn limits_sql(timeout: Duration) -> String {
-    let (limit, wait) = ((timeout + MARGIN).as_millis(), (timeout / 2).min(LONGEST_LOCK_WAIT));
-    format!(
-        "set local lock_timeout = {}; set local idle_in_transaction_session_timeout = {limit}; \
-         set local statement_timeout = {limit};",
-        wait.as_millis().max(1)
-    )
-}
-
-fn begin_sql(lock: Option<String>, terms: Terms, is_group: bool) -> String {
-    let Some(lock) = lock else { return "begin immediate; savepoint ferrybox".to_owned() };
-    let level = match terms.isolation {
-        Isolation::Serializable => "serializable",
-        Isolation::RepeatableRead => "repeatable read",
-        _ => "read committed",
-    };
-    format!(
-        "begin isolation level {level}; {} set local enable_seqscan = off; \
-         select {lock}, set_config('ferrybox.role', current_setting('role'), true); {}savepoint ferrybox",
-        limits_sql(terms.timeout),
-        if is_group { GUARD_ON_POSTGRES } else { "" },
-    )
 }
 
 fn handlers_fault(reason: impl Into<BoxError>) -> Error {
@@ -88,20 +50,13 @@ impl HandlerTransaction {
     ) -> Result<(Self, Vec<Admission>), Error> {
         let (database, is_group) = (&recorder.database, items.len() > 1);
         let mut session = database.handler_session(&recorder.subscription).await?;
-        let reset = match terms.shares_commit && !database.has_one_writer() {
-            true => {
-                Some(resets.sql_for(database, &mut session).await? + &limits_sql(terms.timeout))
-            }
+        let sharing = match terms.shares_commit {
+            true => Some(Sharing::new(database, &mut session, resets, terms).await?),
             false => None,
         };
-        let mut begin = begin_sql(lock_queues_sql(database, items), terms, is_group);
-        // A shared commit sets it for each call.
-        if !terms.shares_commit && !database.has_one_writer() {
-            let messages: Vec<_> = items.iter().map(|item| item.message.clone()).collect();
-            begin += &format!("; {}", origin::sql(&Origin::caused_by_all(&messages)));
-        }
-        let inserted: Vec<(EventId, i64)> =
-            session.begin_with(begin, admit(&recorder, items, terms.stored)).await?;
+        let mut script = handler::script(database, items, terms);
+        let begin = std::mem::take(&mut script.begin);
+        let inserted = recorder.admit(&mut session, begin, items, terms.stored).await?;
         let ids = inserted.iter().map(|(id, _)| *id).collect();
         let admissions = explain(&recorder, &mut session, items, ids).await?;
         let finished = items
@@ -116,7 +71,8 @@ impl HandlerTransaction {
             recorder,
             terms,
             is_group,
-            reset,
+            script,
+            sharing,
             has_been_called: false,
             was_left_closed: false,
         };
@@ -157,53 +113,26 @@ impl HandlerTransaction {
         }
     }
 
-    /// On SQLite a BEGIN fails inside a transaction, and nothing else tells whether one is open.
-    async fn is_closed_on_sqlite(&mut self) -> Result<bool, Error> {
-        Ok(self.session()?.batch("look for the transaction", "begin").await.is_ok())
-    }
-
-    /// Keeps one event's settings from the next, and the next from running outside the transaction.
-    async fn reset(&mut self, origin: &Origin) -> Result<(), Error> {
-        const ATTEMPTED: &str = "go on with a shared commit";
-        let is_surely_open = self.watch.as_ref().is_some_and(|watch| !watch.may_have_ended());
-        match (self.reset.clone().map(|reset| reset + &origin::sql(origin)), is_surely_open) {
-            (None, true) => Ok(()),
-            (None, false) => match self.is_closed_on_sqlite().await? {
-                true => Err(handlers_fault(ENDED)),
-                false => self.mark(true),
-            },
-            (Some(reset), true) => self.session()?.batch_unanswered(ATTEMPTED, reset).await,
-            (Some(reset), false) => {
-                self.session()?.batch(ATTEMPTED, format!("move 0 in ferrybox_guard; {reset}")).await
-            }
-        }
-    }
-
     async fn finish(&mut self, replies: &[Message]) -> Result<Remaining, Error> {
         let database = self.recorder.database.clone();
         let has_one_snapshot = self.has_one_snapshot();
-        let Self { session: Some(session), recorder, stored, .. } = self else {
+        let Self { session: Some(session), recorder, stored, script, .. } = self else {
             return Err(handlers_fault(ENDED));
         };
-        let close = if self.is_group { database.choose("close ferrybox_guard; ", "") } else { "" };
-        // On PostgreSQL, COMMIT alone reports success for a transaction that an error has aborted.
-        let mut end = format!("{close}release ferrybox; commit");
+        let mut end = &script.commit_at_once;
         let finishes_rows = !stored.is_empty() && !has_one_snapshot;
         let mut remaining = Remaining::None;
         if finishes_rows || !replies.is_empty() {
             // This comes first, since after a handler's own ROLLBACK each write would commit alone.
             // From here on a failure has no savepoint to go back to, and ends the whole transaction.
-            // Deferred triggers run before that, with the handler's role and settings.
-            let triggers = database.choose("set constraints all immediate; ", "");
-            let resume = database.choose(RESUME_ON_POSTGRES, "");
-            session.batch("commit", format!("{close}{triggers}release ferrybox; {resume}")).await?;
+            session.batch("commit", &*script.resume).await?;
             session.execute_all(outbox::append(&database, replies)).await?;
             if finishes_rows {
                 remaining = recorder.write(session, stored, &Record::done()).await?.remaining;
             }
-            "commit".clone_into(&mut end);
+            end = &script.commit;
         }
-        let ended = session.end(&end).await;
+        let ended = session.end(end).await;
         // With no answer it may well have committed, and that would not be the handler's doing.
         self.witness.take_if(|_| ended.as_ref().is_err_and(Error::is_transient));
         ended?;
@@ -217,14 +146,10 @@ impl HandlerTransaction {
     }
 
     async fn was_committed(&mut self) -> Result<bool, Error> {
-        let (Recorder { database, subscription, .. }, Some((id, at))) =
-            (&self.recorder, self.witness)
-        else {
-            return Ok(false);
-        };
-        let select = "select 1 from @processed where id = $1 and subscription = $2 and at = $3";
-        let select = database.sql("look for the inbox row", select).bind(id).bind(&**subscription);
-        Ok(!database.query::<()>(select.bind(at)).await?.is_empty())
+        match self.witness {
+            Some((id, at)) => self.recorder.has_row(id, at).await,
+            None => Ok(false),
+        }
     }
 }
 
@@ -235,11 +160,23 @@ impl InboxTransaction for HandlerTransaction {
     }
 
     async fn start_call(&mut self, origin: &Origin) -> Result<(), Error> {
-        if std::mem::replace(&mut self.has_been_called, true) {
+        let is_first = !std::mem::replace(&mut self.has_been_called, true);
+        if !is_first {
             self.check_handler()?;
-            self.reset(origin).await?;
-        } else if self.reset.is_some() {
-            self.session()?.batch_unanswered("pass the origin on", origin::sql(origin)).await?;
+        }
+        let is_surely_open = self.watch.as_ref().is_some_and(|watch| !watch.may_have_ended());
+        if let Self { sharing: Some(sharing), session: Some(session), recorder, .. } = self {
+            if is_first {
+                sharing.start_first(&recorder.database, session, origin).await?;
+            } else if !sharing
+                .start_next(&recorder.database, session, origin, is_surely_open)
+                .await?
+            {
+                return Err(handlers_fault(ENDED));
+            } else if !is_surely_open {
+                // The look for the transaction may have been seen as an error.
+                self.mark(true)?;
+            }
         }
         if let Some(watch) = &self.watch {
             watch.lend(Instant::now() + self.terms.timeout, self.is_group);
@@ -258,23 +195,21 @@ impl InboxTransaction for HandlerTransaction {
             Ok(remaining) => return Ok(remaining),
             Err(error) => error,
         };
-        self.was_left_closed = match sqlstate(&error).as_deref() {
-            Some("25P02") => {
-                return Err(handlers_fault("the handler returned Ok after an SQL error"));
+        let Some(session) = &mut self.session else { return Err(error) };
+        Err(match handler::misdeed(&self.recorder.database, session, &error).await {
+            None => error,
+            Some(Misdeed::SwallowedAnError) => {
+                handlers_fault("the handler returned Ok after an SQL error")
             }
-            Some("25P01") => true,
-            Some("3B001") => false,
-            None if error.reason().starts_with("no such savepoint") => {
-                self.is_closed_on_sqlite().await?
+            Some(Misdeed::EndedTheTransaction { is_closed }) => {
+                self.was_left_closed = is_closed;
+                handlers_fault(ENDED)
             }
-            _ => return Err(error),
-        };
-        Err(handlers_fault(ENDED))
+        })
     }
 
     async fn undo(&mut self, interrupted: bool) -> Result<Undone, Error> {
-        let resume = self.recorder.database.choose(RESUME_ON_POSTGRES, "");
-        let sql = format!("rollback to ferrybox; {resume}");
+        let sql = self.script.undo.clone();
         let answer = self.session()?.batch_after_handler("roll back", sql).await;
         if let Some(Ok(())) = answer {
             // Diesel's record of an interrupted connection cannot be trusted, or even read.
@@ -296,11 +231,11 @@ impl InboxTransaction for HandlerTransaction {
         let record = record.filter(|_| !self.has_one_snapshot());
         let mut session = self.session.take()?;
         let Some((item, record)) = record else {
-            let _ = session.end("rollback").await;
+            let _ = session.end(&self.script.roll_back).await;
             return None;
         };
         let recorded =
             self.recorder.write(&mut session, std::slice::from_ref(item), record).await.ok()?;
-        session.commit().await.ok().map(|()| recorded)
+        session.end(&self.script.commit).await.ok().map(|()| recorded)
     }
 }

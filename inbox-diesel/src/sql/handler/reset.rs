@@ -36,7 +36,7 @@ const RESTORE: &str = r"select concat(
         select name, current_setting(name) from pg_settings
         where source = 'session' and setting is distinct from reset_val
             and name not like 'transaction%'
-        union all select name, current_setting(name, true) from unnest($1) name
+        union all select name, current_setting(name, true) from unnest($custom) name
     ) session (name, value) where value <> '' or name not like '%.%'";
 
 #[derive(Default)]
@@ -57,7 +57,8 @@ impl Resets {
             false => Ok(Vec::new()),
         };
         let custom = self.custom_settings.get_or_try_init(find).await?.clone();
-        let restore = session.query(database.sql(ATTEMPTED, RESTORE).bind(custom)).await?.pop();
+        let restore =
+            session.query(database.sql(ATTEMPTED, RESTORE).bind("custom", custom)).await?.pop();
         Ok(restore.unwrap_or_default())
     }
 }

@@ -3,29 +3,30 @@
 use ferrybox_core::Error;
 use ferrybox_core::internal::QueueId;
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Rows;
 use tokio::sync::{Mutex, mpsc, oneshot};
 
-/// Each may be about a whole batch, and SQLite limits a statement's parameters.
+use crate::sql::admission::with_waiting;
+
+/// Each may be about a whole batch, and a statement should stay small.
 const QUESTIONS_IN_QUERY: usize = 32;
 
 type Answer = Result<Vec<QueueId>, Error>;
 type Question = (Vec<QueueId>, oneshot::Sender<Answer>);
 
 /// There is at most one open question for each handler slot.
-pub(crate) struct HeldQueues {
+pub(crate) struct Lookout {
     ask: mpsc::UnboundedSender<Question>,
     questions: Mutex<mpsc::UnboundedReceiver<Question>>,
 }
 
-impl HeldQueues {
+impl Lookout {
     pub(crate) fn new() -> Self {
         let (ask, questions) = mpsc::unbounded_channel();
         Self { ask, questions: Mutex::new(questions) }
     }
 
     /// The answer comes from a query that starts after this call. Safe to cancel.
-    pub(crate) async fn among(&self, database: &Database, queues: &[QueueId]) -> Answer {
+    pub(crate) async fn with_waiting(&self, database: &Database, queues: &[QueueId]) -> Answer {
         loop {
             let (reply, mut answer) = oneshot::channel();
             let _ = self.ask.send((queues.to_vec(), reply));
@@ -51,18 +52,11 @@ impl HeldQueues {
 }
 
 async fn answer_all(database: &Database, questions: Vec<Question>) {
-    let mut rows = Rows::new("queue");
-    questions.iter().flat_map(|(queues, _)| queues).for_each(|queue| rows.push([(*queue).into()]));
-    let select = database.choose(
-        "select queue from {rows} where @is_held(queue)",
-        "select queue from {rows} where queue in (select queue from @queues)",
-    );
-    let held: Answer = database
-        .query_prepared(database.sql("look for waiting deliveries", select).rows(rows))
-        .await;
+    let asked = questions.iter().flat_map(|(queues, _)| queues).copied().collect();
+    let found = with_waiting(database, asked).await;
     for (mut queues, reply) in questions {
-        let _ = reply.send(held.as_ref().map_err(Error::clone).map(|held| {
-            queues.retain(|queue| held.contains(queue));
+        let _ = reply.send(found.as_ref().map_err(Error::clone).map(|found| {
+            queues.retain(|queue| found.contains(queue));
             queues
         }));
     }
