@@ -12,8 +12,8 @@ use tokio::time::Sleep;
 use tracing::Span;
 
 use super::Relay;
-use super::life::Life;
-use super::window::Row;
+use crate::sql::relay::Row;
+use crate::sql::relay::life::Life;
 
 /// One call of the transport. It yields exactly one outcome for each row, whatever the transport does.
 pub(super) struct Flight {

@@ -7,7 +7,7 @@ use ferrybox_diesel::internal::subscriptions::{self, Registered};
 use ferrybox_diesel::internal::{Node, Role, waiting};
 
 use super::Relay;
-use super::window::Row;
+use crate::sql::relay::Row;
 
 /// The registered subscriptions that have no queue here. Those that have one take their other
 /// versions' types from now on.

@@ -13,18 +13,12 @@ use std::time::{Duration, Instant};
 use ferrybox_core::Error;
 use ferrybox_diesel::Database;
 
+use crate::sql::relay::life::{Publisher, open_publishers};
+
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 const LINGERING_AFTER: Duration = Duration::from_millis(250);
 /// Enough for the publishers that were open at the start to end or linger.
 const FIRST_PROBES: usize = 5;
-
-/// A transaction that has drawn a number.
-struct Publisher {
-    /// `None` once it is prepared, which takes its name away.
-    name: Option<String>,
-    /// `None` until it has written.
-    xid: Option<i64>,
-}
 
 /// A number, and the transactions that must end before it is settled.
 struct Candidate {
@@ -113,22 +107,6 @@ impl Horizon {
             self.candidate = Some(Candidate { number: self.top, awaited, since: now });
         }
     }
-}
-
-/// A lock has 32 bits of its transaction's id, and a snapshot all 64. The lowest id that a
-/// transaction holds is its own, and the others are those of its savepoints.
-const OPEN_PUBLISHERS: &str = "select case when max(pid) is not null then virtualtransaction end,
-        min(next + ((transactionid::text::bigint - next + 2147483648) & 4294967295) - 2147483648)
-    from pg_locks, (select pg_snapshot_xmax(pg_current_snapshot())::text::bigint as next) snapshot
-    where granted and (locktype = 'transactionid' and mode = 'ExclusiveLock'
-        or relation = '@outbox_seq_seq'::regclass and mode = 'RowExclusiveLock'
-            and database = (select oid from pg_database where datname = current_database()))
-    group by virtualtransaction having bool_or(relation is not null)";
-
-async fn open_publishers(database: &Database) -> Result<Vec<Publisher>, Error> {
-    let select = database.sql("find the open publishers", OPEN_PUBLISHERS);
-    let found = database.query_prepared(select).await?;
-    Ok(found.into_iter().map(|(name, xid)| Publisher { name, xid }).collect())
 }
 
 #[cfg(test)]

@@ -7,17 +7,10 @@ use ferrybox_diesel::internal::{LeaseState, Role};
 use uuid::Uuid;
 
 use super::{Relay, past_contention};
+use crate::sql::relay::lanes::{self, Seat};
 
 /// How often a relay asks for lanes that their last owner has not let go yet.
 const RETRY: Duration = Duration::from_millis(200);
-
-/// A relay's place among the live ones.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Seat {
-    node: Uuid,
-    position: usize,
-    of: usize,
-}
 
 impl Seat {
     fn find(state: &LeaseState) -> Self {
@@ -54,27 +47,7 @@ impl Lanes {
     }
 
     async fn take(relay: &Relay, seat: Seat) -> Result<Self, Error> {
-        let sql = |template: &'static str| {
-            relay
-                .database
-                .sql("share out the lanes", template)
-                .bind(seat.node)
-                .bind(seat.of)
-                .bind(seat.position)
-        };
-        let mut transaction = relay.database.transaction().await?;
-        // Only what is free or ours is locked, so a frozen owner's locks are no obstacle. The next
-        // statement then judges each owner by a fresh snapshot.
-        let lock = "select lane from @lanes l where owner = $1 or (lane % $2 = $3 and
-            not exists (select 1 from @nodes where id = l.owner and not gone)) order by lane {for_update}";
-        let locked: Vec<i64> = transaction.query(sql(lock)).await?;
-        let deal = "update @lanes as l set owner = case when lane % $2 = $3 then $1 end
-            where lane {in $4} and (owner = $1 or not exists (select 1 from @nodes where id = l.owner and not gone))";
-        transaction.execute(sql(deal).bind(locked)).await?;
-        let read =
-            "select lane, lane % $2 = $3, coalesce(owner = $1, false) from @lanes order by lane";
-        let lanes: Vec<(i64, bool, bool)> = transaction.query(sql(read)).await?;
-        transaction.commit().await?;
+        let lanes = lanes::deal(&relay.database, seat).await?;
         let owned: Vec<_> =
             lanes.iter().filter(|(.., owned)| *owned).map(|(lane, ..)| *lane).collect();
         let is_whole_share = lanes.iter().all(|(_, in_share, owned)| in_share == owned);
@@ -90,9 +63,7 @@ impl Lanes {
                 _ = renewals.changed() => continue,
                 () = tokio::time::sleep(interval), if !self.is_all => {}
             }
-            let free = "select lane from @lanes l where not exists (select 1 from @nodes where id = l.owner and not gone)";
-            let free: Vec<usize> =
-                relay.database.query(relay.database.sql("look for free lanes", free)).await?;
+            let free = lanes::free(&relay.database).await?;
             if free.iter().any(|lane| lane % self.seat.of == self.seat.position) {
                 break;
             }

@@ -18,12 +18,13 @@ use uuid::Uuid;
 use super::flights::Flight;
 use super::holds::Failure;
 use super::lanes::Lanes;
-use super::life::Life;
 use super::removal::{Removal, Removed, Shelf};
 use super::scanner::{Request, Scan, Scanner};
 use super::waker::Waker;
-use super::window::{Row, Window};
+use super::window::Window;
 use super::{Relay, past_contention};
+use crate::sql::relay::Row;
+use crate::sql::relay::life::Life;
 
 /// Confirmed rows gather this long, so that a trickle does not cost a commit for each.
 const REMOVAL_SPACING: Duration = Duration::from_millis(20);

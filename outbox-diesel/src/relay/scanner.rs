@@ -12,19 +12,21 @@ use uuid::Uuid;
 use super::holds::{self, Failure};
 use super::horizon::Horizon;
 use super::lanes::Lanes;
-use super::life::{self, Life};
 use super::marks::Marks;
-use super::read::{Found, Read, Which};
 use super::stride::Stride;
 use super::waker::Waker;
-use super::window::Row;
 use super::{CONTENTION_TIME, Relay, handover, past_contention};
+use crate::sql::relay::Row;
+use crate::sql::relay::life::{self, Life};
+use crate::sql::relay::read::{Found, Read, Which};
 
 /// After this many poll intervals, one read looks for a row that was put below the mark by hand.
 const POLLS_BETWEEN_AUDITS: u32 = 60;
 /// That read steps over every removed row, and is given up if there are too many.
 const AUDIT_TIME: Duration = Duration::from_millis(250);
 const CROWDED_PAUSE: Duration = Duration::from_millis(10);
+const SLOW_READ: Duration = Duration::from_millis(20);
+const LONGEST_REST: Duration = Duration::from_secs(1);
 const UPKEEP_SPACING: Duration = Duration::from_millis(50);
 
 /// What the window has, and has room for.
@@ -68,6 +70,8 @@ pub(super) struct Scanner {
     row_bytes: usize,
     /// Whether the last read reached the end, and whether it found anything.
     last_read: Option<(bool, bool)>,
+    /// How long to leave the database alone before the next read.
+    rest: Duration,
 }
 
 impl Scanner {
@@ -91,6 +95,7 @@ impl Scanner {
             recent_failures: 0,
             row_bytes: 0,
             last_read: None,
+            rest: Duration::ZERO,
         })
     }
 
@@ -105,13 +110,17 @@ impl Scanner {
         }
         let horizon = self.horizon.advance(&self.relay.database).await?;
 
-        let mut rows = Vec::new();
+        let (mut rows, started) = (Vec::new(), Instant::now());
         let has_caught_up = self.catch_up(&mut request, &mut rows).await?;
         let at_end = self.read_on(horizon, &mut request, &mut rows).await? && has_caught_up;
         if at_end {
             self.recent_failures = 0;
         }
         self.last_read = Some((at_end, !rows.is_empty()));
+        // With no horizon, each read passes a held key's whole backlog, and would keep a core busy.
+        if rows.is_empty() && self.horizon.top() == 0 && started.elapsed() > SLOW_READ {
+            self.rest = LONGEST_REST.min(3 * started.elapsed());
+        }
 
         if self.relay.transport.capabilities().in_process && !rows.is_empty() {
             rows = past_contention(|| handover::store(&self.relay, &rows)).await?.unwrap_or(rows);
@@ -121,6 +130,9 @@ impl Scanner {
     }
 
     async fn wait(&mut self, request: &Request) -> Result<(), Error> {
+        if !self.rest.is_zero() {
+            tokio::time::sleep(std::mem::take(&mut self.rest)).await;
+        }
         let Some(waker) = &mut self.waker else {
             if self.last_read == Some((true, false)) && self.marks.has_any_behind() {
                 tokio::time::sleep(CROWDED_PAUSE).await;
@@ -284,6 +296,7 @@ impl Scanner {
     ) -> Result<Found, Error> {
         let read = Read {
             which,
+            life: self.life,
             after,
             up_to,
             limit,

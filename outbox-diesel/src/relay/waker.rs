@@ -12,6 +12,7 @@ use tokio::sync::watch;
 
 use super::Relay;
 use crate::listener::Listener;
+use crate::sql::waking;
 
 /// The first pause lets a busy outbox gather a batch.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
@@ -80,12 +81,8 @@ impl Waker {
 
     async fn try_lock(&mut self) -> Result<bool, Error> {
         let Some(listener) = &mut self.listener else { return Ok(false) };
-        let lock = self.relay.database.sql(
-            "lock the lanes before sleeping",
-            "select bool_and(pg_try_advisory_lock({lock_class}, lane::int)) from unnest($1) lane",
-        );
         self.locked =
-            listener.session.query(lock.bind(self.lanes.clone())).await?.pop().unwrap_or(false);
+            waking::lock_lanes(&self.relay.database, &mut listener.session, &self.lanes).await?;
         if !self.locked {
             self.unlock().await?;
         }
@@ -95,6 +92,6 @@ impl Waker {
     async fn unlock(&mut self) -> Result<(), Error> {
         self.locked = false;
         let Some(listener) = &mut self.listener else { return Ok(()) };
-        listener.session.batch("unlock the lanes", "select pg_advisory_unlock_all()").await
+        waking::unlock_lanes(&mut listener.session).await
     }
 }

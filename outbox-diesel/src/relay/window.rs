@@ -3,17 +3,8 @@
 
 use std::collections::VecDeque;
 
-use ferrybox_core::Message;
+use crate::sql::relay::Row;
 use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
-
-#[derive(Clone, Debug)]
-pub(super) struct Row {
-    pub(super) seq: i64,
-    pub(super) lane: i64,
-    pub(super) message: Message,
-    /// Whether it has been stored for a subscription in another process.
-    pub(super) stored_elsewhere: bool,
-}
 
 pub(super) struct Window {
     /// Whether a key's rows may be in flight together.
@@ -122,6 +113,8 @@ impl Window {
 
 #[cfg(test)]
 mod tests {
+    use ferrybox_core::Message;
+
     use std::collections::BTreeMap;
 
     use super::*;

@@ -1,0 +1,118 @@
+//! Takes rows out of the outbox. A number alone never says which row is meant: each delete also
+//! names the event's id, and where it can, the outbox's life.
+
+use ferrybox_core::{Error, EventId, Message};
+use ferrybox_diesel::Database;
+use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::{Kind, Rows, Session, Statement, message_rows};
+
+use super::life::Life;
+
+const ATTEMPTED: &str = "remove rows from the outbox";
+/// Rows are deleted by their range if they are at least one in this many of it.
+const SPARSEST_RANGE: usize = 4;
+
+fn pairs(rows: &[(i64, EventId)]) -> Rows {
+    let mut pairs = Rows::new("seq, id");
+    rows.iter().for_each(|(seq, id)| pairs.push([(*seq).into(), (*id).into()]));
+    pairs
+}
+
+/// Deletes rows, and keeps them as history of this kind, if there is one. Says how many it found.
+pub(crate) async fn remove_confirmed(
+    database: &Database,
+    transaction: &mut Session,
+    life: Life,
+    rows: &[(i64, EventId)],
+    history: Option<Kind>,
+) -> Result<usize, Error> {
+    if rows.is_empty() {
+        return Ok(0);
+    }
+    let mut rows = rows.to_vec();
+    rows.sort_unstable();
+    let sql =
+        |template| database.sql(ATTEMPTED, template).bind("kind", history.map(|kind| kind as i64));
+    let (keep, delete) = match database.engine() {
+        Postgres => {
+            let remove = on_postgres(database, &rows, history).bind("life", life.0);
+            return Ok(transaction.query(remove).await?.pop().unwrap_or(0));
+        }
+        Sqlite => {
+            let (seqs, ids): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
+            let sql = |template| sql(template).bind("seqs", seqs.clone()).bind("ids", ids.clone());
+            let keep = "insert into @sent (at, seq, kind, {message})
+                select {now}, seq, $kind, {message} from @outbox where seq {in $seqs} and id {in $ids}";
+            (sql(keep), sql("delete from @outbox where seq {in $seqs} and id {in $ids}"))
+        }
+    };
+    if history.is_some() {
+        transaction.execute(keep).await?;
+    }
+    transaction.execute(delete).await
+}
+
+/// The rows are in order, and there is at least one.
+fn on_postgres(database: &Database, rows: &[(i64, EventId)], history: Option<Kind>) -> Statement {
+    let (seqs, mut ids): (Vec<_>, Vec<_>) = rows.iter().copied().unzip();
+    let [first, last] = [seqs.first(), seqs.last()].map(|seq| seq.copied().unwrap_or(0));
+    let span = usize::try_from(last - first).unwrap_or(usize::MAX);
+    // It descends the index anew for each number in a list, so a range costs far less.
+    let which = if span / SPARSEST_RANGE < rows.len() {
+        ids = vec![EventId::generate(); span + 1];
+        rows.iter().for_each(|(seq, id)| ids[(seq - first) as usize] = *id);
+        "seq between $first and $last and id = ($ids)[seq - $first + 1]"
+    } else {
+        // `width_bucket` finds a number's place in a sorted list by halving.
+        "seq {in $seqs} and id = ($ids)[width_bucket(seq, $seqs)]"
+    };
+    let delete = format!("delete from @outbox where {which} and (select @outbox_life()) = $life");
+    let remove = match history {
+        None => format!("with gone as ({delete} returning 1) select count(*) from gone"),
+        Some(_) => format!(
+            "with gone as ({delete} returning *), kept as (
+                 insert into @sent (at, seq, kind, {{message}}) select {{now}}, seq, $kind, {{message}} from gone
+             ) select count(*) from gone"
+        ),
+    };
+    let remove = database.sql(ATTEMPTED, remove).bind("kind", history.map(|kind| kind as i64));
+    remove.bind("seqs", seqs).bind("ids", ids).bind("first", first).bind("last", last)
+}
+
+/// Deletes rows that go elsewhere, and returns the numbers of those that were still there.
+pub(crate) async fn take(
+    database: &Database,
+    transaction: &mut Session,
+    life: Life,
+    rows: &[(i64, EventId)],
+) -> Result<Vec<i64>, Error> {
+    let seqs: Vec<_> = rows.iter().map(|(seq, _)| *seq).collect();
+    let sql = |template| {
+        database
+            .sql(ATTEMPTED, template)
+            .bind("life", life.0)
+            .bind("seqs", seqs.clone())
+            .rows(pairs(rows))
+    };
+    let delete = match database.engine() {
+        Postgres => {
+            "delete from @outbox where (seq, id) in (select seq, id from {rows})
+             and (select @outbox_life()) = $life and seq {in $seqs} returning seq"
+        }
+        Sqlite => "delete from @outbox where seq = $seq and id = $id returning seq",
+    };
+    transaction.query(sql(delete)).await
+}
+
+pub(crate) fn keep_unrouted(database: &Database, messages: &[&Message]) -> Vec<Statement> {
+    let insert = match database.engine() {
+        Postgres | Sqlite => {
+            "insert into @unrouted (at, {message}) select {now}, {message} from {rows} order by n"
+        }
+    };
+    let groups = message_rows("", messages.iter().map(|message| (*message, [])));
+    groups
+        .into_iter()
+        .map(|rows| database.sql("keep an unrouted message", insert).rows(rows))
+        .collect()
+}
