@@ -1,48 +1,13 @@
 //! Publishing later.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use ferrybox_core::{Error, EventId, IntoMessage, Message};
-use ferrybox_diesel::internal::{Operation, Row, Statement, Value, decode, message_rows, micros};
-use ferrybox_diesel::{Connection, Database};
-use jiff::Timestamp;
+use ferrybox_diesel::Connection;
+use ferrybox_diesel::internal::{Operation, Row, decode};
 
-use crate::Outbox;
-
-/// When a delayed message is due: after a [`Duration`], or at a [`Timestamp`]. Both are measured
-/// on the database's clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Due {
-    /// This long from now.
-    After(Duration),
-    /// At this instant, or at once if it is past.
-    At(Timestamp),
-}
-
-impl From<Duration> for Due {
-    fn from(delay: Duration) -> Self {
-        Self::After(delay)
-    }
-}
-
-impl From<Timestamp> for Due {
-    fn from(instant: Timestamp) -> Self {
-        Self::At(instant)
-    }
-}
-
-impl Due {
-    /// The values of `at` and `delay`, of which one is null.
-    pub(crate) fn columns(self) -> [Value; 2] {
-        let (at, delay) = match self {
-            Self::After(delay) => (None, Some(micros(delay))),
-            Self::At(instant) => (Some(instant.as_microsecond()), None),
-        };
-        [at.into(), delay.into()]
-    }
-}
+use crate::sql::delayed::{self as sql, STORING};
+use crate::{Due, Outbox};
 
 /// The answer to cancelling or moving a delayed message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,13 +21,6 @@ pub enum Amendment {
 
 pub(crate) fn amendment(rows: Vec<Row>) -> Result<Amendment, Error> {
     Ok(if rows.is_empty() { Amendment::TooLate } else { Amendment::InTime })
-}
-
-/// Anything later is found by the scheduler's poll, so it costs its transaction no NOTIFY.
-fn waking_if_soon(database: &Database, statement: &str) -> String {
-    let wake = "case when due_at < {now} + 2000000 and {may_notify}
-        then pg_notify('{channel}', 'due') is null end";
-    format!("{statement} returning {}", database.choose(wake, "1"))
 }
 
 impl Outbox {
@@ -98,14 +56,8 @@ impl Outbox {
         connection: &'c mut C,
         id: EventId,
     ) -> C::Output<'c, Amendment> {
-        let delete = self
-            .database
-            .sql("cancel a delayed message", "delete from @delayed where id = $1 returning 1");
-        connection.run_operation(Ok(Operation::new(
-            self.database.dialect(),
-            vec![delete.bind(id).replanned()],
-            amendment,
-        )))
+        let statements = sql::cancel(&self.database, id);
+        connection.run_operation(Ok(Operation::new(self.database.dialect(), statements, amendment)))
     }
 
     /// Gives a delayed message another due time.
@@ -115,18 +67,8 @@ impl Outbox {
         id: EventId,
         due: impl Into<Due>,
     ) -> C::Output<'c, Amendment> {
-        let database = &self.database;
-        let update = waking_if_soon(
-            database,
-            "update @delayed set due_at = coalesce($2, {now} + $3) where id = $1",
-        );
-        let [at, delay] = due.into().columns();
-        let update = database.sql("move a delayed message", update).bind(id).bind(at).bind(delay);
-        connection.run_operation(Ok(Operation::new(
-            database.dialect(),
-            vec![update.replanned()],
-            amendment,
-        )))
+        let statements = sql::reschedule(&self.database, id, due.into());
+        connection.run_operation(Ok(Operation::new(self.database.dialect(), statements, amendment)))
     }
 
     fn delay<T>(
@@ -142,10 +84,8 @@ impl Outbox {
             delayed.iter().filter(|(message, _)| message.id().as_uuid().get_version_num() != 7);
         let apart: Vec<_> =
             chosen.map(|(message, due)| (message.set_apart(), *due, message.id())).collect();
-        let mut statements = store(database, &delayed);
-        let of_apart = store_apart(database, &apart);
-        let count = of_apart.len();
-        statements.extend(of_apart);
+        let statements =
+            [sql::store(database, &delayed), sql::store_apart(database, &apart)].concat();
         let finish = move |rows| {
             let stored_apart: HashSet<EventId> = decode(STORING, rows)?.into_iter().collect();
             let id = |(message, _): &(Message, Due)| {
@@ -155,38 +95,6 @@ impl Outbox {
             Ok(result(delayed.iter().map(id).collect()))
         };
         let operation = Operation::new(database.dialect(), statements, finish);
-        Ok(operation.with_rows_of_last(count).needs_transaction(self.needs_transaction))
+        Ok(operation.needs_transaction(self.needs_transaction))
     }
-}
-
-const STORING: &str = "store a delayed message";
-
-/// Statements that store those whose ids are free.
-pub(crate) fn store(database: &Database, delayed: &[(Message, Due)]) -> Vec<Statement> {
-    let insert = waking_if_soon(
-        database,
-        "insert into @delayed (due_at, {message})
-         select coalesce(at, {now} + delay), {message} from {rows} where true order by n
-         on conflict do nothing",
-    );
-    let groups =
-        message_rows("at, delay", delayed.iter().map(|(message, due)| (message, due.columns())));
-    groups.into_iter().map(|rows| database.sql(STORING, insert.clone()).rows(rows)).collect()
-}
-
-/// Statements that store those whose first id is held by an event of another type or tenant, and
-/// return their new ids.
-fn store_apart(database: &Database, apart: &[(Message, Due, EventId)]) -> Vec<Statement> {
-    let insert = "insert into @delayed as known (due_at, {message})
-        select coalesce(at, {now} + delay), {message} from (
-            select r.*, row_number() over (partition by id order by n) as copy from {rows}
-        ) r where copy = 1 and (select type <> r.type or tenant {distinct_from} r.tenant
-            from @delayed where id = r.first_id)
-        order by n on conflict (id) do update set due_at = known.due_at returning id";
-    let rows = apart.iter().map(|(message, due, first_id)| {
-        let [at, delay] = due.columns();
-        (message, [at, delay, (*first_id).into()])
-    });
-    let groups = message_rows("at, delay, first_id", rows);
-    groups.into_iter().map(|rows| database.sql(STORING, insert).rows(rows).replanned()).collect()
 }

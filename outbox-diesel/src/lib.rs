@@ -2,19 +2,23 @@
 
 mod changes;
 mod delayed;
+mod due;
 mod listener;
 mod outbox;
 mod relay;
 mod reminders;
+mod running;
 mod scheduler;
 mod schedules;
+mod sql;
 
 pub use changes::{Change, ChangeKind, TableChanges, TableRow};
-pub use delayed::{Amendment, Due};
+pub use delayed::Amendment;
+pub use due::Due;
 pub use outbox::Outbox;
 
 /// What the other ferrybox crates build on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::schedules::{ScheduleChange, edit, set_frozen};
+    pub use crate::sql::schedules::{ScheduleChange, edit, set_frozen};
 }

@@ -7,6 +7,8 @@ use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::Session;
 use futures_util::FutureExt;
 
+use crate::sql::waking;
+
 const ECHO_TIME: Duration = Duration::from_secs(2);
 
 /// A connection that listens on the namespace's channel.
@@ -15,11 +17,11 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    /// `None` where notifications do not arrive: on SQLite, and behind a transaction pooler, which
+    /// `None` where notifications do not arrive: on other databases, and behind a transaction pooler, which
     /// accepts LISTEN and then forgets it. Also `None` if the server has no connection to spare, or
     /// allows prepared transactions: a publisher notifies only a relay that listens.
     pub(crate) async fn connect(database: &Database, wanted: bool) -> Option<Self> {
-        if !database.choose(wanted, false) {
+        if !wanted || !waking::has_notifications(database) {
             return None;
         }
         let failed = |error: &Error| tracing::warn!(%error, "cannot listen; polling instead");
@@ -28,27 +30,17 @@ impl Listener {
 
     /// Only hearing our own notification tells whether they arrive.
     async fn try_connect(database: &Database) -> Result<Option<Self>, Error> {
-        let may_notify = database.sql("test the notifications", "select 1 where {may_notify}");
-        if database.query::<()>(may_notify).await?.is_empty() {
+        if !waking::may_notify(database).await? {
             tracing::info!("a transaction that notifies could not be prepared; polling instead");
             return Ok(None);
         }
         let mut listener = Self { session: database.dedicated_session().await? };
-        listener
-            .session
-            .batch("listen for publishers", format!("listen \"{}\"", database.namespace()))
-            .await?;
         let token = uuid::Uuid::now_v7().to_string();
-        let echo =
-            database.sql("test the notifications", "select pg_notify('{channel}', $1) is null");
-        database.query::<()>(echo.bind(&*token)).await?;
+        waking::listen(database, &mut listener.session, &token).await?;
         match tokio::time::timeout(ECHO_TIME, listener.hear(|payload| payload == token)).await {
             Ok(heard) => {
                 heard?;
-                // It is idle by design. The setting is new in PostgreSQL 14.
-                let stay = "select set_config(name, '0', false) from pg_settings
-                    where name = 'idle_session_timeout'";
-                listener.session.batch("keep listening", stay).await?;
+                waking::allow_idling(&mut listener.session).await?;
                 Ok(Some(listener))
             }
             Err(_) => {

@@ -1,16 +1,11 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ferrybox_core::internal::{OutboxStore, Publisher, TypeMap, Wiring};
-use ferrybox_core::{
-    BatchReport, BoxError, Error, EventBus, EventId, IntoMessage, Message, Settings, Transport,
-};
-use ferrybox_diesel::internal::retention::Cleaner;
-use ferrybox_diesel::internal::{Operation, Session, outbox, spawn_sampler};
+use ferrybox_core::internal::Publisher;
+use ferrybox_core::{BoxError, Error, EventBus, EventId, IntoMessage, Message};
+use ferrybox_diesel::internal::{Operation, Session, outbox};
 use ferrybox_diesel::{Connection, Database};
 use tokio::sync::Notify;
-
-use crate::{relay, scheduler};
 
 /// Publishes events inside your own Diesel transaction.
 ///
@@ -93,20 +88,6 @@ impl Outbox {
         Arc::new(OwnTransaction(self.clone()))
     }
 
-    /// Publishes what has fallen due, sends what is in the outbox, and returns. It is for callers
-    /// with a scheduler of their own; it leaves alone the lanes that a running relay holds, and it
-    /// deletes what has passed its retention.
-    pub async fn relay_once(
-        &self,
-        transport: impl Transport,
-        settings: &Settings,
-    ) -> Result<BatchReport, Error> {
-        settings.check()?;
-        let report = relay::run_once(self, Arc::new(transport), settings).await?;
-        Cleaner::of_outbox(&self.database, self.publisher.source(), settings).clean(None).await?;
-        Ok(report)
-    }
-
     /// Adds messages to a transaction of ferrybox's own, for the command.
     #[doc(hidden)]
     pub async fn publish_in(
@@ -140,34 +121,6 @@ impl Outbox {
         };
         Operation::new(self.database.dialect(), outbox::append(&self.database, messages), finish)
             .needs_transaction(self.needs_transaction)
-    }
-}
-
-impl OutboxStore for Outbox {
-    fn database_id(&self) -> usize {
-        self.database.id()
-    }
-
-    fn publisher(&self) -> Publisher {
-        (*self.publisher).clone()
-    }
-
-    fn provide(&self, state: &mut TypeMap) {
-        state.insert(self.clone());
-    }
-
-    fn start(&self, wiring: &Wiring, position: usize) {
-        let name = |part: &str| match position {
-            0 => format!("outbox/{part}"),
-            _ => format!("outbox-{}/{part}", position + 1),
-        };
-        relay::spawn(self, wiring, name("relay"));
-        scheduler::spawn(self, wiring, name("scheduler"), position == 0);
-        Cleaner::of_outbox(&self.database, &wiring.service, &wiring.settings)
-            .spawn(wiring, name("cleaner"));
-        if wiring.inbox_database != Some(self.database.id()) {
-            spawn_sampler(wiring, name("sampler"), &self.database);
-        }
     }
 }
 

@@ -3,10 +3,11 @@
 use ferrybox_core::internal::printable;
 use ferrybox_core::limits::MAX_FIELD_BYTES;
 use ferrybox_core::{Error, ErrorKind, EventId, IntoMessage};
-use ferrybox_diesel::internal::{Operation, Statement};
-use ferrybox_diesel::{Connection, Database};
+use ferrybox_diesel::Connection;
+use ferrybox_diesel::internal::Operation;
 
-use crate::delayed::{amendment, store};
+use crate::delayed::amendment;
+use crate::sql::delayed as sql;
 use crate::{Amendment, Due, Outbox};
 
 fn check(name: &str) -> Result<(), Error> {
@@ -17,22 +18,6 @@ fn check(name: &str) -> Result<(), Error> {
     let reason = format!("a name is 1 to {MAX_FIELD_BYTES} bytes, with no control character");
     Err(Error::new(ErrorKind::Invalid, attempted, reason))
 }
-
-/// A statement with the name as `$1`.
-fn about(database: &Database, name: &str, template: &'static str) -> Statement {
-    database.sql("change a reminder", template).bind(name).replanned()
-}
-
-/// Locks the name, so that of two changes at once, one remains. It writes, because a row may be
-/// missing, and on SQLite a transaction that has only read cannot wait for the write lock.
-fn lock(database: &Database, name: &str) -> Statement {
-    let upsert = "insert into @reminders as known (name, id, due_at) values ($1, $2, {now})
-        on conflict (name) do update set id = known.id";
-    about(database, name, upsert).bind(EventId::generate())
-}
-
-const CANCEL: &str =
-    "delete from @delayed where id = (select id from @reminders where name = $1) returning 1";
 
 impl Outbox {
     /// Publishes an event later, in place of whatever is still set under `name`. Each setting is a
@@ -48,15 +33,9 @@ impl Outbox {
     ) -> C::Output<'c, EventId> {
         let (database, due, id) = (&self.database, due.into(), EventId::generate());
         let operation = check(name).and_then(|()| self.publisher.prepare(event)).map(|message| {
-            let point =
-                "update @reminders set id = $2, due_at = coalesce($3, {now} + $4) where name = $1";
-            let [at, delay] = due.columns();
-            let mut statements = vec![
-                lock(database, name),
-                about(database, name, CANCEL),
-                about(database, name, point).bind(id).bind(at).bind(delay),
-            ];
-            statements.extend(store(database, &[(message.with_id(id), due)]));
+            let mut statements = sql::cancel_reminder(database, name);
+            statements.push(sql::point_reminder(database, name, id, due));
+            statements.extend(sql::store(database, &[(message.with_id(id), due)]));
             Operation::new(database.dialect(), statements, move |_| Ok(id))
                 .needs_transaction(self.needs_transaction)
         });
@@ -70,7 +49,7 @@ impl Outbox {
         name: &str,
     ) -> C::Output<'c, Amendment> {
         let database = &self.database;
-        let statements = vec![lock(database, name), about(database, name, CANCEL)];
+        let statements = sql::cancel_reminder(database, name);
         connection.run_operation(
             check(name).map(|()| Operation::new(database.dialect(), statements, amendment)),
         )

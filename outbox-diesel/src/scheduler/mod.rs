@@ -13,7 +13,7 @@ use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::wait_of;
 
 use crate::listener::Listener;
-use crate::{Outbox, schedules};
+use crate::sql::{scheduler as sql, schedules, waking};
 
 /// Publishers announce only what is due within two seconds, so a poll must come sooner.
 const LONGEST_POLL: Duration = Duration::from_secs(1);
@@ -22,10 +22,8 @@ const SHORT_POLL: Duration = Duration::from_millis(40);
 /// Lets messages that fall due close together share a transaction.
 const SPACING: Duration = Duration::from_millis(5);
 
-const NOT_FROZEN: &str = "not exists (select 1 from @flags where name = 'frozen')";
-
-pub(crate) fn spawn(outbox: &Outbox, wiring: &Wiring, name: String, declares: bool) {
-    let (database, wired) = (outbox.database.clone(), wiring.clone());
+pub(crate) fn spawn(database: &Database, wiring: &Wiring, name: String, declares: bool) {
+    let (database, wired) = (database.clone(), wiring.clone());
     let declared = std::sync::Arc::new(tokio::sync::OnceCell::new());
     wiring.supervisor.spawn(name, Stage::Consumers, move |handle| {
         let (database, wiring, declared) = (database.clone(), wired.clone(), declared.clone());
@@ -42,10 +40,9 @@ pub(crate) fn spawn(outbox: &Outbox, wiring: &Wiring, name: String, declares: bo
 
 async fn declare(database: &Database, wiring: &Wiring) -> Result<(), Error> {
     let names: Vec<_> = wiring.schedules.iter().map(|schedule| schedule.name.as_str()).collect();
-    let taken = "select name, declared_by from @schedules where name {in $2} and declared_by <> $1";
-    let taken =
-        database.sql("read the schedules", taken).bind(&*wiring.service).bind(names.clone());
-    for (schedule, other_service) in database.query::<(String, String)>(taken).await? {
+    for (schedule, other_service) in
+        sql::declared_by_others(database, &wiring.service, names.clone()).await?
+    {
         tracing::warn!(
             schedule,
             other_service,
@@ -56,9 +53,7 @@ async fn declare(database: &Database, wiring: &Wiring) -> Result<(), Error> {
     for schedule in &*wiring.schedules {
         schedules::store(database, schedule, Some(&wiring.service)).commit(database).await?;
     }
-    let others = "select name from @schedules where declared_by = $1 and not paused and not (name {in $2}) limit 100";
-    let others = database.sql("read the schedules", others).bind(&*wiring.service).bind(names);
-    for schedule in database.query::<String>(others).await? {
+    for schedule in sql::declared_besides(database, &wiring.service, names).await? {
         tracing::warn!(
             schedule,
             "this schedule is no longer declared; it runs until it is deleted"
@@ -85,7 +80,7 @@ async fn run(database: &Database, wiring: &Wiring, handle: &LoopHandle) -> Resul
         tokio::time::sleep(SPACING).await;
         let announced = async {
             match &mut listener {
-                Some(listener) => listener.hear(|payload| payload == "due").await,
+                Some(listener) => listener.hear(|payload| payload == waking::DUE).await,
                 None => std::future::pending().await,
             }
         };
@@ -100,13 +95,7 @@ async fn run(database: &Database, wiring: &Wiring, handle: &LoopHandle) -> Resul
 
 /// Does one batch of whatever is due, and says how long until there is more.
 pub(crate) async fn step(database: &Database, metrics: &Metrics) -> Result<Duration, Error> {
-    let peek = format!(
-        "select (select min(due_at) from @delayed) - {{now}},
-             case when exists (select 1 from @schedules where triggers > 0) then -1
-                 when {NOT_FROZEN} then (select min(next_at) from @schedules) - {{now}} end"
-    );
-    let found = database.query(database.sql("look for due messages", peek)).await?.pop();
-    let (delayed, recurring): (Option<i64>, Option<i64>) = found.unwrap_or_default();
+    let (delayed, recurring) = sql::next_due(database).await?;
     let mut wait = Duration::MAX;
     for (ahead, is_recurring) in [(recurring, true), (delayed, false)] {
         wait = wait.min(match ahead {

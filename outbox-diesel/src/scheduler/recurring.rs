@@ -3,57 +3,17 @@ use std::collections::BTreeMap;
 use ferrybox_core::internal::{Item, Metrics};
 use ferrybox_core::{Cron, Error, EventId, Message, attribute};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{FromRow, Row, Rows, outbox, waiting};
+use ferrybox_diesel::internal::{outbox, waiting};
 use jiff::Timestamp;
 
+use super::Progress;
 use super::occurrences::{self, Occurrences};
-use super::{NOT_FROZEN, Progress};
+use crate::sql::scheduler::{self as sql, DueSchedule, Move};
 
 const SCHEDULES_IN_BATCH: usize = 128;
 const MESSAGES_IN_BATCH: usize = 10_000;
 
-/// A locked schedule that is due or triggered.
-struct Due {
-    now: Timestamp,
-    is_due: bool,
-    name: String,
-    expression: String,
-    zone: String,
-    catch_up: usize,
-    deliver_to: Option<String>,
-    triggers: usize,
-    next_at: Option<Timestamp>,
-    /// Nothing at or before this instant may run.
-    floor: Timestamp,
-    last_runs: Option<String>,
-    template: Message,
-    /// The database's name, or its file.
-    place: String,
-}
-
-impl FromRow for Due {
-    fn read(row: &mut Row) -> Option<Self> {
-        let (now, is_due, name, expression, zone, catch_up) = row.take()?;
-        let (deliver_to, triggers, next_at, floor, last_runs, template, place) = row.take()?;
-        Some(Self {
-            now,
-            is_due,
-            name,
-            expression,
-            zone,
-            catch_up,
-            deliver_to,
-            triggers,
-            next_at,
-            floor,
-            last_runs,
-            template,
-            place,
-        })
-    }
-}
-
-impl Due {
+impl DueSchedule {
     fn occurrences(&self) -> Result<Occurrences, Error> {
         if !self.is_due {
             return Ok(Occurrences { run: Vec::new(), missed: 0, next: self.next_at });
@@ -96,28 +56,13 @@ impl Due {
 
 /// Publishes the occurrences of one batch of schedules, in the transaction that moves them on.
 pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<Progress, Error> {
-    let place = database.choose(
-        "current_database()",
-        "(select file from pragma_database_list where name = 'main')",
-    );
-    let select = |which: &str| {
-        let select = format!(
-            "select {{now}}, coalesce(next_at <= {{now}} and {NOT_FROZEN}, false), name, expression, zone, catch_up,
-                 deliver_to, triggers, next_at, {{greatest}}(changed_at, coalesce(last_at, 0)), last_runs, {{message}},
-                 {place}
-             from @schedules where {which} limit $1 {{skip_locked}}"
-        );
-        database.sql("read the schedules that are due", select).bind(SCHEDULES_IN_BATCH)
-    };
     let mut transaction = database.transaction().await?;
-    let mut due: Vec<Due> = transaction.query(select("triggers > 0")).await?;
-    let timed = format!("next_at <= {{now}} and triggers = 0 and {NOT_FROZEN} order by next_at");
-    due.extend(transaction.query(select(&timed)).await?);
+    let due = sql::lock_schedules(database, &mut transaction, SCHEDULES_IN_BATCH).await?;
 
     let mut progress = if due.len() >= SCHEDULES_IN_BATCH { Progress::Some } else { Progress::All };
     let mut by_route: BTreeMap<Option<&str>, Vec<Message>> = BTreeMap::new();
     let (mut lateness, mut missed) = (Vec::new(), 0);
-    let mut moved = Rows::new("name, next, last, runs, fired, problem");
+    let mut moves = Vec::new();
     for schedule in &due {
         // Counting missed occurrences takes time too, and the transaction must stay short.
         if lateness.len() + missed >= MESSAGES_IN_BATCH {
@@ -144,16 +89,8 @@ pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<P
         lateness
             .extend(occurrences.run.iter().map(|instant| schedule.now.duration_since(*instant)));
         missed += occurrences.missed;
-        let [next, last] = [occurrences.next, occurrences.run.last().copied()]
-            .map(|at| at.map(|at| at.as_microsecond()));
-        moved.push([
-            schedule.name.as_str().into(),
-            next.into(),
-            last.into(),
-            runs.into(),
-            fired.into(),
-            problem.into(),
-        ]);
+        let (next, last) = (occurrences.next, occurrences.run.last().copied());
+        moves.push(Move { name: &schedule.name, next, last, runs, fired, problem });
     }
 
     for (route, messages) in &by_route {
@@ -166,12 +103,7 @@ pub(super) async fn fire_due(database: &Database, metrics: &Metrics) -> Result<P
             }
         }
     }
-    let update = "update @schedules as s set next_at = r.next, last_at = coalesce(r.last, last_at),
-        last_runs = r.runs, triggers = triggers - r.fired, error = r.problem from {rows} where s.name = r.name and s.name {in $1}";
-    let names: Vec<_> = due.iter().map(|schedule| schedule.name.as_str()).collect();
-    transaction
-        .execute(database.sql("move the schedules on", update).bind(names).rows(moved))
-        .await?;
+    sql::move_on(database, &mut transaction, moves).await?;
     transaction.commit().await?;
 
     lateness.into_iter().for_each(|late| metrics.lateness("recurring", late.unsigned_abs()));

@@ -96,7 +96,7 @@ set table_name = excluded.table_name, table_id = excluded.table_id, columns = ex
         store = store(triggers, "ferrybox_fault"),
         outbox = database.qualified("outbox"),
         dead = database.qualified("dead"),
-        event_type = literal(triggers.changes.event_type),
+        event_type = literal(triggers.capture.event_type),
         table_text = literal(&table),
         used = is_used(triggers),
     )
@@ -104,8 +104,8 @@ set table_name = excluded.table_name, table_id = excluded.table_id, columns = ex
 
 /// Whether the triggers may name the column `attname`.
 fn is_used(triggers: &Triggers<'_>) -> String {
-    let changes = triggers.changes;
-    let named = triggers.key.iter().chain(&changes.columns).chain(&changes.tenant);
+    let capture = triggers.capture;
+    let named = triggers.key.iter().chain(&capture.columns).chain(&capture.tenant);
     let mentioned = triggers.all_columns.iter().filter(|column| triggers.mentions(column));
     format!(
         "attname in ({})",
@@ -142,9 +142,9 @@ fn store(triggers: &Triggers<'_>, fault: &str) -> String {
         "{}({}, source => {}, payload => ferrybox_payload, key => ferrybox_key, \
          tenant => ferrybox_tenant, attributes => {}, fault => {fault})",
         triggers.database.qualified("store_change"),
-        mark(triggers.changes.event_type),
+        mark(triggers.capture.event_type),
         literal(triggers.source),
-        triggers.attributes(),
+        triggers.attributes().as_deref().map_or("null".to_owned(), literal),
     )
 }
 
@@ -170,7 +170,7 @@ fn adapted(triggers: &Triggers<'_>, case: &Case) -> String {
 
 /// A case's payload, key and tenant; and whether it is published.
 fn select(triggers: &Triggers<'_>, case: &Case, rows: Rows) -> (String, String) {
-    let Triggers { changes, database, .. } = triggers;
+    let Triggers { capture, database, .. } = triggers;
     let json = |row: &str| {
         let (whole, shown) = match (rows, row) {
             (Rows::AsTheyAre, _) => (format!("{row}.*"), row.to_owned()),
@@ -178,7 +178,7 @@ fn select(triggers: &Triggers<'_>, case: &Case, rows: Rows) -> (String, String) 
             (Rows::WithFormerColumns, _) => ("$2".to_owned(), "(new_shown)".to_owned()),
         };
         // A function takes at most 100 arguments, so the columns are picked by a query.
-        let picked = changes.columns.iter().map(|column| format!("{shown}.{}", identifier(column)));
+        let picked = capture.columns.iter().map(|column| format!("{shown}.{}", identifier(column)));
         match picked.collect::<Vec<_>>().join(", ") {
             all if all.is_empty() => format!("to_jsonb({whole})"),
             picked => format!("(select to_jsonb(picked.*) from (select {picked}) as picked)"),
@@ -193,7 +193,7 @@ fn select(triggers: &Triggers<'_>, case: &Case, rows: Rows) -> (String, String) 
         case.members(json),
         database.qualified("usable_key"),
         triggers.key.iter().map(part).collect::<Vec<_>>().join(" || '/' || "),
-        changes.tenant.as_ref().map_or_else(inherited, part),
+        capture.tenant.as_ref().map_or_else(inherited, part),
     );
     (values, case.condition(json, |row| triggers.matches(&format!("{row}.*"))))
 }

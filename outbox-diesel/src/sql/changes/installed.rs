@@ -1,11 +1,12 @@
 //! Finds the triggers that a table has, however it was spelled or named when it got them.
 
 use ferrybox_core::{Error, ErrorKind, EventId};
+use ferrybox_diesel::Database;
+use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
 use ferrybox_diesel::internal::Session;
-use ferrybox_diesel::{Database, Dialect};
 
-use super::triggers::{literal, table_name};
-use super::{TableChanges, postgres, sqlite};
+use super::triggers::{Capture, literal, table_name};
+use super::{postgres, sqlite};
 
 const LOOKING: &str = "look for the triggers";
 
@@ -24,18 +25,18 @@ fn name_for(database: &Database, table: &str, event_type: &str) -> String {
     format!("{}_changes_{id:08x}", database.namespace())
 }
 
-pub(super) fn remove(database: &Database, name: &str) -> String {
-    database.choose(postgres::remove(database, name), sqlite::remove(name))
-}
-
-impl TableChanges {
+impl Capture {
     pub(super) fn usual_name(&self, database: &Database) -> String {
         name_for(database, &self.table, self.event_type)
     }
 
     /// How statements are given the table's name.
     pub(super) fn bound_name(&self, database: &Database) -> String {
-        database.choose(table_name(database, &self.table), self.table.clone())
+        if database.engine() == Postgres {
+            table_name(database, &self.table)
+        } else {
+            self.table.clone()
+        }
     }
 
     /// It needs none of ferrybox's tables.
@@ -44,22 +45,22 @@ impl TableChanges {
         database: &Database,
         session: &mut Session,
     ) -> Result<Vec<String>, Error> {
-        let (select, mark) = database.choose(
-            (
+        let (select, mark) = match database.engine() {
+            Postgres => (
                 "select tgname::text from pg_trigger join pg_proc p on p.oid = tgfoid
-                 where tgrelid = to_regclass($1) and starts_with(tgname, $2) and tgname = proname and tgparentid = 0
-                     and strpos(prosrc, $3) > 0 order by 1",
+                 where tgrelid = to_regclass($table) and starts_with(tgname, '{channel}_changes_') and tgname = proname
+                     and tgparentid = 0 and strpos(prosrc, $mark) > 0 order by 1",
                 postgres::mark(self.event_type),
             ),
-            (
+            Sqlite => (
                 "select substr(name, 1, length(name) - 7) from sqlite_master
-                 where type = 'trigger' and tbl_name = $1 collate nocase and name glob $2 || '*_insert'
-                     and instr(sql, $3) > 0 order by 1",
+                 where type = 'trigger' and tbl_name = $table collate nocase and name glob '@changes_*_insert'
+                     and instr(sql, $mark) > 0 order by 1",
                 format!("* 1000, {}, ", literal(self.event_type)),
             ),
-        );
-        let select = database.sql(LOOKING, select).bind(self.bound_name(database));
-        session.query(select.bind(format!("{}_changes_", database.namespace())).bind(mark)).await
+        };
+        let select = database.sql(LOOKING, select).bind("table", self.bound_name(database));
+        session.query(select.bind("mark", mark)).await
     }
 
     /// Fails if the table is a partition, or has one, whose changes are published already.
@@ -69,13 +70,11 @@ impl TableChanges {
         session: &mut Session,
     ) -> Result<(), Error> {
         let select = "select tgrelid::regclass::text from pg_trigger join pg_proc p on p.oid = tgfoid
-            where tgparentid = 0 and starts_with(tgname, $2) and strpos(prosrc, $3) > 0 and tgrelid in (
-                select relid from pg_partition_ancestors(to_regclass($1))
-                union select relid from pg_partition_tree(to_regclass($1)))";
-        let select = database.sql(LOOKING, select).bind(self.bound_name(database));
-        let select = select
-            .bind(format!("{}_changes_", database.namespace()))
-            .bind(postgres::mark(self.event_type));
+            where tgparentid = 0 and starts_with(tgname, '{channel}_changes_') and strpos(prosrc, $mark) > 0 and tgrelid in (
+                select relid from pg_partition_ancestors(to_regclass($table))
+                union select relid from pg_partition_tree(to_regclass($table)))";
+        let select = database.sql(LOOKING, select).bind("table", self.bound_name(database));
+        let select = select.bind("mark", postgres::mark(self.event_type));
         let Some(other) = session.query::<String>(select).await?.pop() else { return Ok(()) };
         let reason = format!("it shares rows with {other}, which has the trigger for this event");
         Err(Error::new(
@@ -94,24 +93,26 @@ impl TableChanges {
         if let Some(name) = on_table.first() {
             return Ok(Installed { name: name.clone(), on_table, is_first: false });
         }
-        if database.dialect() == Dialect::Postgres {
+        if database.engine() == Postgres {
             self.check_partitions(database, session).await?;
         }
         let (usual, bound) = (self.usual_name(database), self.bound_name(database));
-        let (full_name, holder) = database.choose(
-            (
-                "(pg_identify_object('pg_class'::regclass, to_regclass($1), 0)).identity",
-                "select c.relnamespace = (select relnamespace from pg_class where oid = to_regclass($1))
-                 from pg_trigger join pg_class c on c.oid = tgrelid where tgname = $3 and not relispartition",
+        let (full_name, holder) = match database.engine() {
+            Postgres => (
+                "(pg_identify_object('pg_class'::regclass, to_regclass($table), 0)).identity",
+                "select c.relnamespace = (select relnamespace from pg_class where oid = to_regclass($table))
+                 from pg_trigger join pg_class c on c.oid = tgrelid where tgname = $usual and not relispartition",
             ),
-            ("lower($1)", "select true from sqlite_master where name = $3 || '_insert'"),
-        );
+            Sqlite => ("lower($table)", "select true from sqlite_master where name = $usual || '_insert'"),
+        };
         let select = format!(
             "select coalesce({full_name}, ''),
-                 (select min(name) from @captures where table_name = {full_name} and event_type = $2),
-                 exists (select 1 from @captures where name = $3), ({holder} limit 1)"
+                 (select min(name) from @captures where table_name = {full_name} and event_type = $type),
+                 exists (select 1 from @captures where name = $usual), ({holder} limit 1)"
         );
-        let select = database.sql(LOOKING, select).bind(bound).bind(self.event_type).bind(&*usual);
+        let select =
+            database.sql(LOOKING, select).bind("table", bound).bind("type", self.event_type);
+        let select = select.bind("usual", &*usual);
         let (full_name, recorded, is_taken, holder_is_near): (String, _, bool, Option<bool>) =
             session.query(select).await?.pop().unwrap_or_default();
         let (name, is_first) = match (recorded, is_taken, holder_is_near) {
@@ -124,17 +125,20 @@ impl TableChanges {
         Ok(Installed { name, on_table, is_first })
     }
 
-    /// On PostgreSQL the function's own SQL does this.
+    /// Elsewhere the triggers' own script does this.
     pub(super) async fn record(
         &self,
         database: &Database,
         session: &mut Session,
         name: &str,
     ) -> Result<(), Error> {
-        if database.dialect() == Dialect::Sqlite {
-            let record = "insert or replace into @captures values ($1, lower($2), $3)";
-            let record = database.sql("record the triggers", record).bind(name).bind(&*self.table);
-            session.execute(record.bind(self.event_type)).await?;
+        if database.engine() == Sqlite {
+            let record = "insert or replace into @captures values ($name, lower($table), $type)";
+            let record = database
+                .sql("record the triggers", record)
+                .bind("name", name)
+                .bind("table", &*self.table);
+            session.execute(record.bind("type", self.event_type)).await?;
         }
         Ok(())
     }
@@ -148,9 +152,13 @@ pub(super) async fn forget(
 ) -> Result<(), Error> {
     const REMOVING: &str = "remove the triggers";
     for name in names {
-        session.batch(REMOVING, remove(database, name)).await?;
-        let delete = database.sql(REMOVING, "delete from @captures where name = $1");
-        session.execute(delete.bind(&**name)).await?;
+        let remove = match database.engine() {
+            Postgres => postgres::remove(database, name),
+            Sqlite => sqlite::remove(name),
+        };
+        session.batch(REMOVING, remove).await?;
+        let delete = database.sql(REMOVING, "delete from @captures where name = $name");
+        session.execute(delete.bind("name", &**name)).await?;
     }
     Ok(())
 }

@@ -1,19 +1,31 @@
-//! What the triggers of both databases have in common.
+//! What the triggers of all databases have in common.
 
 use std::collections::HashMap;
 
-use ferrybox_diesel::{Database, Dialect};
+use ferrybox_diesel::Database;
+use ferrybox_diesel::internal::Engine;
 
-use super::TableChanges;
+/// Which changes of a table are published, and how.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Capture {
+    pub(crate) event_type: &'static str,
+    pub(crate) sensitive: &'static [&'static str],
+    pub(crate) table: String,
+    pub(crate) key: Vec<String>,
+    pub(crate) columns: Vec<String>,
+    pub(crate) tenant: Option<String>,
+    pub(crate) condition: Option<String>,
+    pub(crate) existing: bool,
+}
 
-pub(super) struct Triggers<'a> {
-    pub(super) changes: &'a TableChanges,
-    pub(super) database: &'a Database,
-    pub(super) source: &'a str,
-    pub(super) key: Vec<String>,
-    pub(super) all_columns: Vec<String>,
+pub(crate) struct Triggers<'a> {
+    pub(crate) capture: &'a Capture,
+    pub(crate) database: &'a Database,
+    pub(crate) source: &'a str,
+    pub(crate) key: Vec<String>,
+    pub(crate) all_columns: Vec<String>,
     /// By column, as they were declared.
-    pub(super) types: HashMap<String, String>,
+    pub(crate) types: HashMap<String, String>,
 }
 
 /// The rows that a trigger of one kind has.
@@ -67,7 +79,7 @@ pub(super) fn literal(text: &str) -> String {
 }
 
 pub(super) fn table_name(database: &Database, table: &str) -> String {
-    match table.split_once('.').filter(|_| database.dialect() == Dialect::Postgres) {
+    match table.split_once('.').filter(|_| database.engine() == Engine::Postgres) {
         Some((schema, table)) => format!("{}.{}", identifier(schema), identifier(table)),
         None => identifier(table),
     }
@@ -75,34 +87,30 @@ pub(super) fn table_name(database: &Database, table: &str) -> String {
 
 impl Triggers<'_> {
     pub(super) fn table(&self) -> String {
-        table_name(self.database, &self.changes.table)
+        table_name(self.database, &self.capture.table)
     }
 
     /// Whether the condition may name this column.
     pub(super) fn mentions(&self, column: &str) -> bool {
         let is_break = |character: char| !character.is_alphanumeric() && character != '_';
         let mut words =
-            self.changes.condition.iter().flat_map(|condition| condition.split(is_break));
+            self.capture.condition.iter().flat_map(|condition| condition.split(is_break));
         words.any(|word| word.eq_ignore_ascii_case(column)) || column.contains(is_break)
     }
 
     /// The user's condition, with its bare column names meaning those in the select list `columns`.
     pub(super) fn matches(&self, columns: &str) -> String {
-        let Some(condition) = &self.changes.condition else { return "true".to_owned() };
+        let Some(condition) = &self.capture.condition else { return "true".to_owned() };
         format!("exists (select 1 from (select {columns}) as candidate where {condition}\n)")
     }
 
-    /// The SQL for its messages' attributes, which list the sensitive columns.
-    pub(super) fn attributes(&self) -> String {
-        let mut names = self.changes.sensitive.to_vec();
-        if names.is_empty() {
-            return "null".to_owned();
-        }
+    /// Its messages' attributes, which list the sensitive columns.
+    pub(super) fn attributes(&self) -> Option<String> {
+        let mut names = self.capture.sensitive.to_vec();
         if self.key.iter().any(|column| names.contains(&column.as_str())) {
             names.push("partitionkey");
         }
-        literal(
-            &serde_json::json!({ ferrybox_core::attribute::MASKED: names.join(",") }).to_string(),
-        )
+        let attributes = serde_json::json!({ ferrybox_core::attribute::MASKED: names.join(",") });
+        (!names.is_empty()).then(|| attributes.to_string())
     }
 }

@@ -19,7 +19,7 @@ pub(super) fn create(triggers: &Triggers<'_>, name: &str, existing: bool) -> Str
     }
     // With no rows, it still finds a mistake in the condition before the next write does.
     let limit = if existing { "" } else { " limit 0" };
-    if existing || triggers.changes.condition.is_some() {
+    if existing || triggers.capture.condition.is_some() {
         let publish = publish(triggers, &EXISTING, &format!(" from {table} as existing"));
         let select = &publish[publish.find("select 0").filter(|_| !existing).unwrap_or(0)..];
         sql += &format!("{select}{limit};\n");
@@ -29,11 +29,11 @@ pub(super) fn create(triggers: &Triggers<'_>, name: &str, existing: bool) -> Str
 
 /// The statement that publishes one case, for each row of `from`.
 fn publish(triggers: &Triggers<'_>, case: &Case, from: &str) -> String {
-    let Triggers { changes, database, .. } = triggers;
+    let Triggers { capture, database, .. } = triggers;
     let text =
         |column: &String| format!("coalesce(cast({} as text), '')", value(case.row(), column));
     let key = triggers.key.iter().map(text).collect::<Vec<_>>().join(" || '/' || ");
-    let tenant = changes.tenant.as_ref().map_or("null".to_owned(), text);
+    let tenant = capture.tenant.as_ref().map_or("null".to_owned(), text);
     let matches = |row: &str| triggers.matches(&compared(triggers, row));
     format!(
         "insert into {} (lane, id, time, type, source, key, tenant, correlation_id, attributes, payload)\n    \
@@ -41,9 +41,9 @@ fn publish(triggers: &Triggers<'_>, case: &Case, from: &str) -> String {
          {}, {}, coalesce(nullif({key}, ''), '/'), nullif({tenant}, ''), lower(hex(randomblob(16))), \
          {}, cast(json_object({}) as blob){from}\n    where {}",
         database.qualified("outbox"),
-        literal(changes.event_type),
+        literal(capture.event_type),
         literal(triggers.source),
-        triggers.attributes(),
+        triggers.attributes().as_deref().map_or("null".to_owned(), literal),
         case.members(|row| json(triggers, row)),
         case.condition(|row| json(triggers, row), matches),
     )
@@ -80,7 +80,7 @@ fn value(row: &str, column: &str) -> String {
 }
 
 fn json(triggers: &Triggers<'_>, row: &str) -> String {
-    let listed = &triggers.changes.columns;
+    let listed = &triggers.capture.columns;
     let columns = if listed.is_empty() { &triggers.all_columns } else { listed };
     let object = |columns: &[String]| {
         let member = |column: &String| format!("{}, {}", literal(column), value(row, column));

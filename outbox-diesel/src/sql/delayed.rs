@@ -1,0 +1,118 @@
+//! Stores, moves and cancels delayed messages and reminders, in the user's transaction.
+
+use std::borrow::Cow;
+
+use ferrybox_core::{EventId, Message};
+use ferrybox_diesel::Database;
+use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::{Rows, Statement, Value, message_rows, micros};
+
+use super::waking;
+use crate::due::Due;
+
+pub(crate) const STORING: &str = "store a delayed message";
+
+impl Due {
+    /// The values of `at` and `delay`, of which one is null.
+    fn columns(self) -> [Value; 2] {
+        let (at, delay) = match self {
+            Self::After(delay) => (None, Some(micros(delay))),
+            Self::At(instant) => (Some(instant.as_microsecond()), None),
+        };
+        [at.into(), delay.into()]
+    }
+}
+
+/// Stores those whose ids are free.
+pub(crate) fn store(database: &Database, delayed: &[(Message, Due)]) -> Vec<Statement> {
+    let insert: Cow<'static, str> = match database.engine() {
+        Postgres | Sqlite => format!(
+            "insert into @delayed (due_at, {{message}})
+             select coalesce(at, {{now}} + delay), {{message}} from {{rows}} where true order by n
+             on conflict do nothing{}",
+            waking::scheduler_if_soon(database)
+        )
+        .into(),
+    };
+    let groups =
+        message_rows("at, delay", delayed.iter().map(|(message, due)| (message, due.columns())));
+    let inserts = groups.into_iter().map(|rows| database.sql(STORING, insert.clone()).rows(rows));
+    inserts.collect()
+}
+
+/// Stores those whose first id is held by an event of another type or tenant, and answers with their
+/// new ids.
+pub(crate) fn store_apart(
+    database: &Database,
+    apart: &[(Message, Due, EventId)],
+) -> Vec<Statement> {
+    let rows = apart.iter().map(|(message, due, first_id)| {
+        let [at, delay] = due.columns();
+        (message, [at, delay, (*first_id).into()])
+    });
+    let statements = |rows: Rows| {
+        let sql = |template| database.sql(STORING, template).rows(rows.clone()).replanned();
+        match database.engine() {
+            Postgres | Sqlite => vec![
+                sql("insert into @delayed as known (due_at, {message})
+                     select coalesce(at, {now} + delay), {message} from (
+                         select r.*, row_number() over (partition by id order by n) as copy from {rows}
+                     ) r where copy = 1 and (select type <> r.type or tenant is distinct from r.tenant
+                         from @delayed where id = r.first_id)
+                     order by n on conflict (id) do update set due_at = known.due_at returning id")
+                .answering(),
+            ],
+        }
+    };
+    message_rows("at, delay, first_id", rows).into_iter().flat_map(statements).collect()
+}
+
+/// It answers with a row if the message was there.
+pub(crate) fn cancel(database: &Database, id: EventId) -> Vec<Statement> {
+    let sql =
+        |template| database.sql("cancel a delayed message", template).bind("id", id).replanned();
+    match database.engine() {
+        Postgres | Sqlite => vec![sql("delete from @delayed where id = $id").answering()],
+    }
+}
+
+/// It answers with a row if the message is there.
+pub(crate) fn reschedule(database: &Database, id: EventId, due: Due) -> Vec<Statement> {
+    let [at, delay] = due.columns();
+    let update = format!(
+        "update @delayed set due_at = coalesce($at, {{now}} + $delay) where id = $id and type <> ''{}",
+        waking::scheduler_if_soon(database)
+    );
+    let update = database.sql("move a delayed message", update).bind("id", id);
+    let update = update.bind("at", at).bind("delay", delay).replanned().answering();
+    match database.engine() {
+        Postgres | Sqlite => vec![update],
+    }
+}
+
+/// Locks the name, so that of two changes at once, one remains; and cancels its message. It answers
+/// with a row if there was one.
+pub(crate) fn cancel_reminder(database: &Database, name: &str) -> Vec<Statement> {
+    let sql = |template| database.sql("change a reminder", template).bind("name", name).replanned();
+    // The lock is a write, because a row may be missing, and on SQLite a transaction that has only
+    // read cannot wait for the write lock.
+    let lock = |template| sql(template).bind("id", EventId::generate());
+    match database.engine() {
+        Postgres | Sqlite => vec![
+            lock(
+                "insert into @reminders as known (name, id, due_at) values ($name, $id, {now})
+                  on conflict (name) do update set id = known.id",
+            ),
+            sql("delete from @delayed where id = (select id from @reminders where name = $name)")
+                .answering(),
+        ],
+    }
+}
+
+/// Makes a locked name stand for this message.
+pub(crate) fn point_reminder(database: &Database, name: &str, id: EventId, due: Due) -> Statement {
+    let update =
+        "update @reminders set id = $id, due_at = coalesce($at, {now} + $delay) where name = $name";
+    let ([at, delay], update) = (due.columns(), database.sql("change a reminder", update));
+    update.bind("name", name).bind("id", id).bind("at", at).bind("delay", delay).replanned()
+}
