@@ -6,7 +6,7 @@ use std::path::Path;
 use ferrybox_core::{Diagnosis, Error};
 use ferrybox_diesel::Database;
 
-use super::{Check, OF_TABLES, check_tables, run};
+use super::checks::{Check, OF_TABLES, check_tables, run};
 
 /// SQLite starts its log over at 4 MB, unless a reader needs it.
 const LARGE_LOG: u64 = 256 << 20;

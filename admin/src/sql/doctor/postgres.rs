@@ -4,7 +4,8 @@ use ferrybox_core::{Diagnosis, Error};
 use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::is_poolers_mix_up;
 
-use super::{Check, OF_TABLES, check_tables, rights, run};
+use super::checks::{Check, OF_TABLES, check_tables, run};
+use super::rights;
 
 const OF_SERVER: [Check; 6] = [
     Check {
