@@ -2,11 +2,12 @@
 
 use ferrybox_core::{Error, ErrorKind, Message, limits};
 
-use crate::batch::{Batch, Target};
 use crate::detail::payload_text;
 use crate::entry::Found;
 use crate::log::Logging;
-use crate::{Action, Admin, Filter, State};
+use crate::sql::actions::Batch;
+use crate::sql::listing;
+use crate::{Action, Admin, Filter, State, batch};
 
 const ATTEMPTED: &str = "edit the dead letter";
 
@@ -32,23 +33,10 @@ impl Admin {
         check_size(&message, &edited)?;
 
         let mut logging = Logging::new(self);
-        let sql = |template| self.database.sql(ATTEMPTED, template).with("row", entry.row);
-        let mut transaction = self.database.transaction().await?;
-        let lock =
-            sql("select seq, id, subscription, queue from @dead where seq = $row {for_update}");
-        let targets: Vec<Target> = transaction.query(lock).await?;
-        let keep = sql(
-            "insert into @originals (action, at, id, subscription, payload, edited)
-            select $action, {now}, id, subscription, payload, $payload from @dead where seq = $row",
-        );
-        transaction
-            .execute(keep.with("action", logging.id).with("payload", edited.payload().clone()))
-            .await?;
-        let update = sql("update @dead set payload = $payload where seq = $row");
-        transaction.execute(update.with("payload", edited.payload().clone())).await?;
-
-        let mut batch = Batch { admin: self, transaction, targets: &targets };
-        let ids = batch.apply(Action::Replay, State::Dead).await?;
+        let (database, transaction) = (&self.database, self.database.transaction().await?);
+        let mut batch = Batch { database, transaction, targets: Vec::new() };
+        batch.edit_dead(entry.row, logging.id, edited.payload()).await?;
+        let ids = batch::apply(&mut batch, Action::Replay, State::Dead).await?;
         let whose = entry.subscription.as_deref().unwrap_or("the relay");
         let describe = |_| format!("edit and replay the dead letter {} of {whose}", entry.id);
         logging.commit(batch.transaction, &ids, describe).await?;
@@ -59,7 +47,7 @@ impl Admin {
         if filter.state != State::Dead || (filter.id.is_none() && !filter.has_rows()) {
             return Err(refused("name one dead letter by its id"));
         }
-        let mut found = self.find_whole(filter, None, 10).await?.found;
+        let mut found = listing::whole(&self.database, filter, None, 10).await?.found;
         if found.len() > 1 {
             let names = found.iter().map(|one| one.entry.subscription.as_deref());
             let names: Vec<_> = names.map(|name| name.unwrap_or("the relay")).collect();

@@ -1,11 +1,10 @@
 //! Says what an action would do, and holds it to that.
 
-use ferrybox_core::{Error, ErrorKind, EventId};
+use ferrybox_core::{Error, ErrorKind};
 use serde::Serialize;
 
-use crate::entry::{Found, IS_NEEDED_TO_MASK};
 use crate::filter::{Counted, MOST_ROWS};
-use crate::sources::Source;
+use crate::sql::targets::Targets;
 use crate::{Action, Admin, Entry, Filter, Steps};
 
 const SHOWN: usize = 20;
@@ -38,19 +37,12 @@ impl Admin {
     ) -> Result<Preview, Error> {
         steps.pace()?;
         action.check_state(filter.state)?;
-        let (database, source) = (&self.database, Source::of(filter.state, &self.database));
-        let Source { table, order, .. } = source;
-        let from = format!("from @{table} m where true{}", action.conditions(filter, &source)?);
-        let sql = |template| filter.bind(database.sql("count the messages", template));
-
-        let oldest = format!("select m.seq, m.id {from} order by {order}, m.seq limit $limit");
-        let mut oldest: Vec<(i64, EventId)> =
-            database.query(sql(oldest).with("limit", MOST_ROWS + 1)).await?;
+        let targets = Targets::new(&self.database, action, filter)?;
+        let mut oldest = targets.oldest_rows(MOST_ROWS + 1).await?;
         let (mut matching, mut last_row) =
             (oldest.len() as u64, oldest.iter().map(|(row, _)| *row).max().unwrap_or(0));
         if oldest.len() > MOST_ROWS {
-            let all = sql(format!("select count(*), coalesce(max(m.seq), 0) {from}"));
-            (matching, last_row) = database.query(all).await?.pop().unwrap_or_default();
+            (matching, last_row) = targets.count().await?;
         }
         let count = matching.min(steps.most());
         oldest.truncate(count.try_into().unwrap_or(usize::MAX));
@@ -59,10 +51,7 @@ impl Admin {
         let narrowed = Filter { counted, ..filter.clone() };
         self.check_replay(action, &narrowed).await?;
 
-        let columns = Found::columns(filter.state, database, IS_NEEDED_TO_MASK);
-        let first = sql(format!("select {columns} {from} order by {order}, m.seq limit $limit"));
-        let first: Vec<Found> =
-            database.query(first.with("limit", count.min(SHOWN as u64) as usize)).await?;
+        let first = targets.oldest(count.min(SHOWN as u64) as usize).await?;
         let is_replay = action == Action::Replay;
         Ok(Preview {
             count,
@@ -78,11 +67,8 @@ impl Admin {
     /// open transaction commits.
     pub(crate) async fn check_count(&self, action: Action, filter: &Filter) -> Result<(), Error> {
         let Some(Counted { matching, listed: None, .. }) = filter.counted else { return Ok(()) };
-        let source = Source::of(filter.state, &self.database);
-        let conditions = action.conditions(filter, &source)?;
-        let count = format!("select count(*) from @{} m where true{conditions}", source.table);
-        let count = filter.bind(self.database.sql("count the messages", count));
-        match self.database.query::<u64>(count).await?.pop().filter(|now| *now > matching) {
+        let (now, _) = Targets::new(&self.database, action, filter)?.count().await?;
+        match Some(now).filter(|now| *now > matching) {
             None => Ok(()),
             Some(now) => Err(Error::new(
                 ErrorKind::Invalid,

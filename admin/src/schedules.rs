@@ -8,7 +8,7 @@ use ferrybox_outbox_diesel::internal::{ScheduleChange, edit, set_frozen};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::sources::WINDOW;
+use crate::sql::{self, WINDOW, listing};
 use crate::{Admin, State};
 
 /// A stored schedule.
@@ -148,11 +148,9 @@ impl Admin {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Vec<ScheduleInfo>, Error> {
-        let select = "select name, expression, zone, type, deliver_to, declared_by, edited and declared_by is not null,
-            paused, next_at, changed_at, last_runs, error from @schedules where name > $1 order by name limit $2";
-        let select =
-            self.database.sql("read the schedules", select).bind(after.unwrap_or_default());
-        let mut all: Vec<ScheduleInfo> = self.database.read(select.bind(limit.min(1000))).await?;
+        let after = after.unwrap_or_default();
+        let mut all: Vec<ScheduleInfo> =
+            sql::schedules::after(&self.database, after, limit.min(1000)).await?;
         if !all.is_empty() {
             self.add_health(&mut all).await?;
         }
@@ -164,7 +162,7 @@ impl Admin {
             schedules.iter().flat_map(|one| &one.last_runs).map(|run| run.id).collect();
         let mut worst = HashMap::new();
         for state in [State::Sent, State::Processed, State::Unrouted, State::Waiting, State::Dead] {
-            let found = self.find_ids(state, ids.clone(), WINDOW).await?;
+            let found = listing::with_ids(&self.database, state, ids.clone(), WINDOW).await?;
             worst.extend(found.into_iter().map(|found| (found.entry.id, found.entry)));
         }
         let (nodes, dead) = (self.live_nodes().await?, self.dead_by_schedule().await?);
@@ -192,16 +190,8 @@ impl Admin {
     }
 
     async fn dead_by_schedule(&self) -> Result<HashMap<String, u64>, Error> {
-        let select = format!(
-            r#"select attributes from (select attributes from @dead order by seq desc limit {WINDOW}) newest
-               where attributes like '%"ferryschedule":%'"#
-        );
         let mut counts = HashMap::new();
-        for json in self
-            .database
-            .read::<String>(self.database.sql("count the dead letters", select))
-            .await?
-        {
+        for json in sql::dead::of_schedules(&self.database).await? {
             let mut attributes: HashMap<String, String> =
                 serde_json::from_str(&json).unwrap_or_default();
             *counts
@@ -215,10 +205,8 @@ impl Admin {
     pub async fn change_schedule(&self, name: &str, action: ScheduleAction) -> Result<bool, Error> {
         ferrybox_core::limits::check_name("schedule", name)?;
         let database = &self.database;
-        let stored = "select expression, zone, type from @schedules where name = $1";
-        let stored =
-            database.query(database.sql("read the schedule", stored).bind(name)).await?.pop();
-        let Some((was, was_zone, event_type)): Option<(String, String, String)> = stored else {
+        let Some((was, was_zone, event_type)) = sql::schedules::definition(database, name).await?
+        else {
             return Ok(false);
         };
         // The log is all that is left of what it was.

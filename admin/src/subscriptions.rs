@@ -7,9 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{Admin, Grouping, Outcomes};
-
-const CHANGING: &str = "change the subscription";
+use crate::{Admin, Grouping, Outcomes, sql};
 
 /// Why an action is refused, if it is.
 type Refusal = Option<String>;
@@ -107,7 +105,7 @@ impl Admin {
     pub async fn subscriptions(&self) -> Result<Vec<SubscriptionInfo>, Error> {
         let (mut outcomes, dead) =
             (self.outcomes().await?, self.dead_shares(Grouping::Subscription).await?);
-        let dead_is_cut = self.has_uncounted_dead().await?;
+        let dead_is_cut = sql::dead::has_uncounted(&self.database).await?;
         let with_health = |(one, _): (SubscriptionInfo, _)| {
             let own =
                 dead.iter().find(|share| share.filter.subscription.as_ref() == Some(&one.name));
@@ -126,10 +124,7 @@ impl Admin {
     pub(crate) async fn registered(&self) -> Result<Vec<(SubscriptionInfo, bool)>, Error> {
         let database = &self.database;
         let nodes = Node::all(database).await?;
-        let counts = "select name, (select count(*) from (select 1 from @queues where subscription = name limit 10000) counted)
-            from @subscriptions";
-        let counts: Vec<(String, u64)> =
-            database.read(database.sql("count the waiting keys", counts)).await?;
+        let counts = sql::subscriptions::waiting_keys(database).await?;
         let describe = async |one: Registered| {
             let Registered { spec, service, has_inbox, paused, kept, in_process } = one;
             let instances = instances(&nodes, &spec.name, has_inbox);
@@ -196,14 +191,8 @@ impl Admin {
     }
 
     async fn set_paused(&self, name: &str, paused: bool) -> Result<Refusal, Error> {
-        let update = "update @subscriptions set paused = $2 where name = $1 and (has_inbox or not $2) returning 1";
-        let changed = self
-            .database
-            .query::<()>(self.database.sql(CHANGING, update).bind(name).bind(paused))
-            .await?;
-        Ok(changed
-            .is_empty()
-            .then(|| "it has no inbox, so it does not read this database".to_owned()))
+        let changed = sql::subscriptions::set_paused(&self.database, name, paused).await?;
+        Ok((!changed).then(|| "it has no inbox, so it does not read this database".to_owned()))
     }
 
     async fn drop_types(&self, name: &str) -> Result<Refusal, Error> {
@@ -223,28 +212,20 @@ impl Admin {
         if !found.instances.is_empty() {
             return Ok(Some("it is still running".to_owned()));
         }
-        let sql = |template| self.database.sql(CHANGING, template).bind(&*found.name);
-        let mut transaction = self.database.transaction().await?;
-        // This waits for a replay that is under way, so the next statement sees its messages.
-        transaction.execute(sql("delete from @subscriptions where name = $1")).await?;
-        if transaction.execute(sql("select 1 from @queues where subscription = $1 limit 1")).await?
-            > 0
-        {
+        let (database, name) = (&self.database, &found.name);
+        let mut transaction = database.transaction().await?;
+        // This waits for a replay that is under way, so the next step sees its messages.
+        sql::subscriptions::retire(database, &mut transaction, name).await?;
+        if sql::subscriptions::has_waiting(database, &mut transaction, name).await? {
             return Ok(Some("it has waiting messages; discard them first".to_owned()));
         }
-        let schedule = sql("select name from @schedules where deliver_to = $1 limit 1");
-        if let Some(schedule) = transaction.query::<String>(schedule).await?.pop() {
+        if let Some(schedule) =
+            sql::schedules::delivering_to(database, &mut transaction, name).await?
+        {
             return Ok(Some(format!(
                 "the schedule {schedule:?} delivers to it; delete that first"
             )));
         }
-        transaction.execute(sql("delete from @handled_types where subscription = $1")).await?;
-        transaction.execute(sql("delete from @outcomes where subscription = $1")).await?;
-        transaction
-            .execute(sql(
-                "insert into @flags (name) values ('retired/' || $1) on conflict do nothing",
-            ))
-            .await?;
         transaction.commit().await.map(|()| None)
     }
 }
