@@ -12,7 +12,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::filter::named;
-use crate::sources::WINDOW;
+use crate::sql::{WINDOW, dead};
 use crate::{Admin, Filter, State};
 
 const MOST_GROUPS: usize = 100;
@@ -113,7 +113,7 @@ impl DeadShare {
 impl Admin {
     /// The newest 20,000 dead letters by their exact error, in up to 100 groups, largest first.
     pub async fn dead_groups(&self) -> Result<Vec<DeadGroup>, Error> {
-        let mut groups = self.exact_groups("error", MOST_GROUPS).await?;
+        let mut groups = self.exact_groups(true, MOST_GROUPS).await?;
         let secrets = self.secrets_in(groups.iter().map(|(row, _)| *row).collect()).await?;
         for (row, group) in &mut groups {
             secrets.get(row).inspect(|secrets| group.error = secrets.hide(&group.error));
@@ -142,7 +142,7 @@ impl Admin {
             }
         }
         groups.sort_by_key(largest_first);
-        Ok(DeadSummary { groups, more_groups, is_cut: self.has_uncounted_dead().await? })
+        Ok(DeadSummary { groups, more_groups, is_cut: dead::has_uncounted(&self.database).await? })
     }
 
     /// An error may have been stored before its field was known to be sensitive.
@@ -152,15 +152,8 @@ impl Admin {
         Ok(found.filter_map(|one| Some((one.entry.row?, one.message.secrets()))).collect())
     }
 
-    pub(crate) async fn has_uncounted_dead(&self) -> Result<bool, Error> {
-        let older = format!("select seq from @dead order by seq desc limit 1 offset {WINDOW}");
-        let older = self.database.sql("count the dead letters", older);
-        Ok(!self.database.read::<()>(older).await?.is_empty())
-    }
-
     pub(crate) async fn dead_shares(&self, by: Grouping) -> Result<Vec<DeadShare>, Error> {
-        let error = if by == Grouping::Cause { "error" } else { "cast('' as text)" };
-        let groups = self.exact_groups(error, WINDOW).await?;
+        let groups = self.exact_groups(by == Grouping::Cause, WINDOW).await?;
         let common = |(_, group): &(i64, DeadGroup)| {
             let Filter { subscription, event_type, .. } = by.filter(group);
             (subscription, event_type, Cause::of(&group.error))
@@ -174,18 +167,13 @@ impl Admin {
     /// Each with one of its rows.
     async fn exact_groups(
         &self,
-        error: &str,
+        by_error: bool,
         limit: usize,
     ) -> Result<Vec<(i64, DeadGroup)>, Error> {
-        let select = format!(
-            "select max(seq), subscription, type, error, count(*), min(at), max(at)
-             from (select seq, subscription, type, {error} as error, at from @dead order by seq desc limit {WINDOW}) newest
-             group by subscription, type, error order by count(*) desc, min(at) limit {limit}"
-        );
         let group = |(row, subscription, event_type, error, count, first_at, last_at)| {
             (row, DeadGroup { subscription, event_type, error, count, first_at, last_at })
         };
-        let found = self.database.read(self.database.sql("group the dead letters", select)).await?;
+        let found = dead::groups(&self.database, by_error, limit).await?;
         Ok(found.into_iter().map(group).collect())
     }
 }

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 use serde_json::value::RawValue;
 
+use crate::sql::{detail, listing};
 use crate::{Admin, Entry, Filter, LoggedAction, State};
 
 const MOST_RELATED: usize = 100;
@@ -103,7 +104,9 @@ impl Admin {
         // It may have moved on since.
         for state in states.iter().map(|entry| entry.state).chain([State::Sent]) {
             if message.is_none() {
-                let found = self.find_whole(&Filter::new(state).id(id), None, 1).await?.found;
+                let found = listing::whole(&self.database, &Filter::new(state).id(id), None, 1)
+                    .await?
+                    .found;
                 message = found.into_iter().next().map(|found| found.message);
             }
         }
@@ -140,10 +143,7 @@ impl Admin {
     /// Those of `ids` that some subscription would skip as copies, and whether each is dead there.
     #[doc(hidden)]
     pub async fn already_known(&self, ids: Vec<EventId>) -> Result<Vec<(EventId, bool)>, Error> {
-        let select = "select id, max(is_dead) from (
-            select id, 0 as is_dead from @processed where id {in $1}
-            union all select id, 1 from @dead where id {in $1}) known group by id";
-        self.database.read(self.database.sql("look for known ids", select).bind(ids)).await
+        detail::known_ids(&self.database, ids).await
     }
 
     async fn entries(&self, filter: &Filter) -> Result<Vec<Entry>, Error> {
@@ -160,10 +160,7 @@ impl Admin {
     }
 
     async fn failures(&self, id: EventId) -> Result<Vec<FailedAttempt>, Error> {
-        let select = "select nullif(subscription, ''), number, at, error from @failures
-            where id = $1 order by subscription, number limit 1000";
-        let found =
-            self.database.read(self.database.sql("read the failures", select).bind(id)).await?;
+        let found = detail::failures(&self.database, id).await?;
         let failure =
             |(subscription, number, at, error)| FailedAttempt { subscription, number, at, error };
         Ok(found.into_iter().map(failure).collect())
@@ -172,8 +169,6 @@ impl Admin {
     /// Only the message says what to mask in them.
     async fn originals(&self, message: Option<&Message>) -> Result<Vec<Original>, Error> {
         let Some(message) = message else { return Ok(Vec::new()) };
-        let select = "select subscription, at, payload, edited from @originals where id = $1 order by at desc limit 10";
-        let select = self.database.sql("read the original payloads", select).bind(message.id());
         let text =
             |payload: bytes::Bytes| payload_text(&message.clone().with_payload(payload).masked());
         let original = |(subscription, at, payload, edited)| Original {
@@ -182,6 +177,10 @@ impl Admin {
             payload: text(payload),
             edited: text(edited),
         };
-        Ok(self.database.read(select).await?.into_iter().map(original).collect())
+        Ok(detail::originals(&self.database, message.id())
+            .await?
+            .into_iter()
+            .map(original)
+            .collect())
     }
 }

@@ -5,19 +5,12 @@ use std::str::FromStr;
 
 use ferrybox_core::internal::MASK;
 use ferrybox_core::{Error, ErrorKind, EventId, Message, attribute};
-use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::{FromRow, Row};
 use jiff::Timestamp;
 use serde::Serialize;
 use uuid::Uuid;
 
-use crate::sensitive::registered_names;
-use crate::sources::Source;
 use crate::{Kind, State};
-
-/// A listing reads a sensitive payload only to find its values in the key and the error.
-pub(crate) const IS_NEEDED_TO_MASK: &str = r#"(length(m.payload) <= 32768
-    and (m.attributes like '%"ferrymasked":%' or m.type in (select type from @sensitive_fields)))"#;
 
 /// One message in one state.
 #[derive(Clone, Debug, Serialize)]
@@ -132,6 +125,13 @@ impl Serialize for Cursor {
     }
 }
 
+/// A page as it is read.
+pub(crate) struct Stretch {
+    pub(crate) found: Vec<Found>,
+    pub(crate) next: Option<Cursor>,
+    pub(crate) is_cut_short: bool,
+}
+
 pub(crate) struct Found {
     pub(crate) cursor: Cursor,
     pub(crate) entry: Entry,
@@ -175,26 +175,3 @@ impl FromRow for Found {
 }
 
 const KINDS: [Kind; 3] = [Kind::Immediate, Kind::Delayed, Kind::Recurring];
-
-impl Found {
-    /// Its select list, with the payload where the condition `reads_payload` holds.
-    pub(crate) fn columns(state: State, database: &Database, reads_payload: &str) -> String {
-        let source = Source::of(state, database);
-        let Source {
-            order, tiebreak, at, kind, subscription, attempts, error, due_at, holder, ..
-        } = source;
-        let row = if source.has_rows { "m.seq" } else { "null" };
-        let message = match source.has_message {
-            true => format!(
-                "{}, m.id, m.time, m.type, m.source, m.key, m.tenant, m.correlation_id,
-                 m.causation_id, m.attributes, case when {reads_payload} then m.payload else '' end",
-                registered_names(database)
-            ),
-            false => "null, m.id, 0, '', '', null, null, '', null, null, ''".to_owned(),
-        };
-        format!(
-            "{order}, {tiebreak}, '{state}', {row}, {at}, {kind}, {subscription}, {attempts}, {error},
-             {due_at}, coalesce({due_at} > {{now}}, false), {holder}, {message}"
-        )
-    }
-}

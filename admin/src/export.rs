@@ -2,6 +2,7 @@
 
 use ferrybox_core::{Error, ErrorKind, Message, attribute, cloudevents};
 
+use crate::sql::{filters, listing};
 use crate::{Admin, Cursor, Filter, State};
 
 /// Messages in memory at once. Each may be a megabyte.
@@ -25,7 +26,7 @@ impl Admin {
             let reason = "only their ids are kept; export the sent ones";
             return Err(Error::new(ErrorKind::Invalid, "export processed messages", reason));
         }
-        filter.conditions(&crate::sources::Source::of(filter.state, &self.database))?;
+        filters::check(&self.database, filter)?;
         let (admin, filter) = (self.clone(), filter.clone());
         Ok(Export { admin, filter, is_masked: true, from: Some(None), masked: 0 })
     }
@@ -44,7 +45,8 @@ impl Export {
     pub async fn next_lines(&mut self) -> Result<Vec<String>, Error> {
         let mut lines = Vec::new();
         while let Some(after) = self.from.as_ref().filter(|_| lines.is_empty()) {
-            let page = self.admin.find_whole(&self.filter, after.as_ref(), PAGE).await?;
+            let page =
+                listing::whole(&self.admin.database, &self.filter, after.as_ref(), PAGE).await?;
             self.from = page.next.map(Some);
             for found in page.found {
                 let shown = if self.is_masked { found.message.masked() } else { found.message };

@@ -2,11 +2,8 @@ use std::fmt;
 use std::str::FromStr;
 
 use ferrybox_core::{Error, ErrorKind, EventId};
-use ferrybox_diesel::internal::{Cause, Statement};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-
-use crate::sources::Source;
 
 pub(crate) const MOST_ROWS: usize = 1000;
 
@@ -193,7 +190,7 @@ impl Filter {
         self
     }
 
-    fn texts(&self) -> [(&'static str, &Option<String>); 8] {
+    pub(crate) fn texts(&self) -> [(&'static str, &Option<String>); 8] {
         [
             ("type", &self.event_type),
             ("tenant", &self.tenant),
@@ -211,72 +208,12 @@ impl Filter {
         self.rows.is_some() || self.listed().is_some()
     }
 
-    fn listed(&self) -> Option<&(Vec<i64>, Vec<EventId>)> {
+    pub(crate) fn leaves_out_requests(&self) -> bool {
+        self.state == State::Dead && self.id.is_none() && !self.with_requests
+    }
+
+    pub(crate) fn listed(&self) -> Option<&(Vec<i64>, Vec<EventId>)> {
         self.counted.as_ref()?.listed.as_ref()
-    }
-
-    /// Conditions on what [`bind`](Self::bind) binds, each starting with ` and`.
-    pub(crate) fn conditions(&self, source: &Source) -> Result<String, Error> {
-        let refused = |reason: &str| {
-            Err(Error::new(ErrorKind::Invalid, format!("filter {} messages", self.state), reason))
-        };
-        if !source.has_message
-            && (self.kind.is_some() || self.texts()[..5].iter().any(|(_, text)| text.is_some()))
-        {
-            return refused(
-                "only their id, subscription and time are kept; look among the sent ones",
-            );
-        }
-        if self.subscription.is_some() && source.subscription == "null" {
-            return refused("they belong to no subscription yet");
-        }
-        if self.texts().iter().flat_map(|(_, text)| *text).any(|text| text.contains('\0')) {
-            return refused("no stored text has a NUL");
-        }
-        if (self.rows.is_some() || self.counted.is_some()) && !source.has_rows {
-            return refused("they have no row numbers");
-        }
-        if self.rows.as_ref().is_some_and(|rows| rows.len() > MOST_ROWS) {
-            return refused("it names more than 1,000 rows");
-        }
-        let Source { subscription, error, kind, at, .. } = source;
-        let plain = self.texts().into_iter().take(5);
-        let plain = plain.map(|(name, text)| (text.is_some(), format!("m.{name} = ${name}")));
-        let others = [
-            (self.subscription.is_some(), format!("{subscription} = $subscription")),
-            (self.unsent, format!("{subscription} is null")),
-            (self.error.is_some(), format!("{error} = $error")),
-            (self.cause.is_some(), source.has_cause.replace("ERROR", error)),
-            (self.id.is_some(), "m.id = $id".to_owned()),
-            (self.kind.is_some(), format!("{kind} = $kind")),
-            (self.since.is_some(), format!("{at} >= $since")),
-            (self.until.is_some(), format!("{at} < $until")),
-            (self.rows.is_some(), "m.seq {in $rows}".to_owned()),
-            (self.counted.is_some(), "m.seq <= $last_row".to_owned()),
-            (
-                self.listed().is_some(),
-                "m.seq {in $listed_rows} and m.id {in $listed_ids}".to_owned(),
-            ),
-        ];
-        let used = plain.chain(others).filter(|(is_used, _)| *is_used);
-        Ok(used.map(|(_, condition)| format!(" and {condition}")).collect())
-    }
-
-    pub(crate) fn bind(&self, mut statement: Statement) -> Statement {
-        for (name, text) in self.texts() {
-            statement = statement.with(name, text.clone());
-        }
-        let (rows, ids) = self.listed().cloned().unwrap_or_default();
-        statement
-            .with("cause_pattern", self.cause.as_deref().map(|cause| Cause::new(cause).pattern()))
-            .with("id", self.id)
-            .with("kind", self.kind.map(|kind| kind as i64))
-            .with("since", self.since.map(Timestamp::as_microsecond))
-            .with("until", self.until.map(Timestamp::as_microsecond))
-            .with("rows", self.rows.clone().unwrap_or_default())
-            .with("last_row", self.counted.as_ref().map(|counted| counted.last_row))
-            .with("listed_rows", rows)
-            .with("listed_ids", ids)
     }
 
     /// What narrows it beyond its state, as in `tenant="acme" type="shop.paid"`.

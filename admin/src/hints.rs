@@ -2,7 +2,8 @@
 
 use ferrybox_core::Error;
 
-use crate::sources::{Source, WINDOW};
+use crate::sql::filters;
+use crate::sql::listing::{self, Name};
 use crate::{Admin, Filter};
 
 /// The one of `names` that is most like `given`, if it is close. `None` if `given` is among them.
@@ -19,24 +20,14 @@ impl Admin {
     /// For a filter that matches nothing: a sentence that names a subscription, type or tenant that
     /// is close to its own.
     pub async fn hint(&self, filter: &Filter) -> Result<Option<String>, Error> {
-        let source = Source::of(filter.state, &self.database);
-        filter.conditions(&source)?;
-        let Source { table, order, parts, .. } = source;
-        for (what, column, given) in [
-            ("subscription", source.subscription, &filter.subscription),
-            ("type", "m.type", &filter.event_type),
-            ("tenant", "m.tenant", &filter.tenant),
+        filters::check(&self.database, filter)?;
+        for (what, name, given) in [
+            ("subscription", Name::Subscription, &filter.subscription),
+            ("type", Name::Type, &filter.event_type),
+            ("tenant", Name::Tenant, &filter.tenant),
         ] {
             let Some(given) = given else { continue };
-            let select = format!(
-                "select distinct name from (select {column} as name from @{table} m where {}
-                     order by {order} {} limit {WINDOW}) latest where name is not null{}",
-                parts[0],
-                source.direction(),
-                if what == "subscription" { " union select name from @subscriptions" } else { "" }
-            );
-            let names: Vec<String> =
-                self.database.read(self.database.sql("look for a like name", select)).await?;
+            let names = listing::names(&self.database, filter.state, name).await?;
             if let Some(near) = nearest(given, names.iter().map(String::as_str)) {
                 return Ok(Some(format!("Did you mean the {what} {near:?}, not {given:?}?")));
             }

@@ -9,6 +9,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::Admin;
+use crate::sql::health;
 
 const POINTS: i64 = 60;
 const MOST_SAMPLES: usize = 20_000;
@@ -70,19 +71,16 @@ impl Admin {
         let database = &self.database;
         let span = span.clamp(Duration::from_secs(120), Duration::from_hours(24));
         let (slice, has_trends) = (micros(span) / POINTS, span > Duration::from_hours(1));
-        let (table, slice, step) = match has_trends {
-            true => ("trends", (slice + TREND - 1) / TREND * TREND, TREND),
-            false => ("samples", slice, slice),
+        let (slice, step) = match has_trends {
+            true => ((slice + TREND - 1) / TREND * TREND, TREND),
+            false => (slice, slice),
         };
-        let now = database.query(database.sql("read the clock", "select {lease_now}")).await?.pop();
         // Whole slices only, so that a point never changes once it is shown.
-        let start = now.unwrap_or(0_i64) / step * step - POINTS * slice;
-        let select = format!(
-            "select at, sample from @{table} where at >= $1 order by at desc limit {MOST_SAMPLES}"
-        );
-        let select = database.sql("read the samples", select).bind(start - LONGEST_SAMPLE);
+        let start = health::now(database).await? / step * step - POINTS * slice;
         let mut slices = vec![Sample::unmeasured(); POINTS as usize];
-        for (at, json) in database.read::<(i64, String)>(select).await? {
+        for (at, json) in
+            health::samples(database, has_trends, start - LONGEST_SAMPLE, MOST_SAMPLES).await?
+        {
             let Ok(sample) = serde_json::from_str::<Sample>(&json) else { continue };
             let index = |at: i64| (at - start).div_euclid(slice);
             let (first, last) = match has_trends {

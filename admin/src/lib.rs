@@ -1,8 +1,9 @@
 //! Looks into ferrybox's tables and acts on them. The command line and the dashboard are thin
 //! layers over [`Admin`].
 
-mod actions;
+mod action;
 mod answers;
+mod applying;
 mod batch;
 mod broker;
 mod catalog;
@@ -28,7 +29,7 @@ mod replaying;
 mod schedules;
 mod search;
 mod sensitive;
-mod sources;
+mod sql;
 mod status;
 mod subscriptions;
 mod timeline;
@@ -36,7 +37,7 @@ mod waits;
 
 use std::sync::Arc;
 
-pub use actions::{Action, Steps};
+pub use action::{Action, Steps};
 use answers::Answers;
 #[cfg(feature = "dashboard")]
 pub use axum;
@@ -117,12 +118,7 @@ impl Admin {
     /// Which database it is, for a person to read. It has no credentials.
     pub async fn database_name(&self) -> Result<String, Error> {
         let database = &self.database;
-        let select = database.choose(
-            "select current_database()::text, host(inet_server_addr()) || ':' || inet_server_port()",
-            "select file, null from pragma_database_list where name = 'main'",
-        );
-        let found = database.query(database.sql("read the database's name", select)).await?.pop();
-        let (mut name, server): (String, Option<String>) = found.unwrap_or_default();
+        let (mut name, server) = sql::health::name(database).await?;
         if let Some(address) = database.address().or(server.as_deref()) {
             name += &format!(" on {address}");
         }

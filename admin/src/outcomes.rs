@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::Admin;
+use crate::sql::health;
 
 const RECENT_MICROS: i64 = 300_000_000;
 const MOST_SAMPLES: usize = 5000;
@@ -30,18 +31,15 @@ pub struct Outcomes {
 
 impl Admin {
     pub(crate) async fn outcomes(&self) -> Result<HashMap<String, Outcomes>, Error> {
-        let sql = |template| self.database.sql("read the subscriptions' outcomes", template);
-        let stored =
-            "select subscription, nullif(succeeded_at, 0), nullif(failed_at, 0) from @outcomes";
-        let stored = self.database.query(sql(stored)).await?.into_iter();
+        let stored = health::outcomes(&self.database).await?.into_iter();
         let of_row = |(name, last_succeeded_at, last_failed_at)| {
             (name, Outcomes { last_succeeded_at, last_failed_at, ..Outcomes::default() })
         };
         let mut all: HashMap<String, Outcomes> = stored.map(of_row).collect();
 
-        let recent = "select at, sample from @samples where at >= {lease_now} - $1 order by at desc limit $2";
-        let recent = sql(recent).bind(RECENT_MICROS).bind(MOST_SAMPLES);
-        for (at, json) in self.database.read::<(Timestamp, String)>(recent).await? {
+        for (at, json) in
+            health::recent_samples(&self.database, RECENT_MICROS, MOST_SAMPLES).await?
+        {
             let sample: Sample = serde_json::from_str(&json).unwrap_or_default();
             for (name, calls) in sample.activity.subscriptions {
                 let one = all.entry(name).or_default();

@@ -3,7 +3,8 @@
 use ferrybox_core::Error;
 use serde::Serialize;
 
-use crate::{Admin, Status, SubscriptionInfo};
+use crate::sql::schedules;
+use crate::{Admin, Backlogs, SubscriptionInfo};
 
 /// How long a due message may stay where it is.
 const OVERDUE_SECONDS: u32 = 300;
@@ -19,14 +20,22 @@ pub struct Problem {
     pub text: String,
 }
 
+/// What a status has found already.
+pub(crate) struct Seen {
+    pub(crate) backlogs: Backlogs,
+    pub(crate) relays: usize,
+    pub(crate) stuck: usize,
+    pub(crate) frozen: bool,
+}
+
 fn problem(code: &'static str, text: impl Into<String>) -> Problem {
     Problem { code, text: text.into() }
 }
 
 impl Admin {
-    pub(crate) async fn problems(&self, status: &Status) -> Result<Vec<Problem>, Error> {
-        let (backlogs, mut found) = (status.backlogs, Vec::new());
-        if status.relays == 0 && backlogs.pending.count > 0 {
+    pub(crate) async fn problems(&self, seen: Seen) -> Result<Vec<Problem>, Error> {
+        let (backlogs, mut found) = (seen.backlogs, Vec::new());
+        if seen.relays == 0 && backlogs.pending.count > 0 {
             found.push(problem("no-relay", "No relay is running, or none can reach its broker."));
         } else if backlogs.pending.oldest_seconds > OVERDUE_SECONDS.into() {
             found.push(problem(
@@ -43,13 +52,9 @@ impl Admin {
         found.extend(
             subscriptions.iter().filter_map(|(one, on_broker)| of_subscription(one, *on_broker)),
         );
-        found.extend(self.of_scheduling(status.frozen).await?);
+        found.extend(self.of_scheduling(seen.frozen).await?);
         let counted = [
-            (
-                "stuck",
-                status.stuck.len() as u64,
-                "Some keys are stuck behind a message that fails.",
-            ),
+            ("stuck", seen.stuck as u64, "Some keys are stuck behind a message that fails."),
             ("dead", backlogs.dead.count, "There are dead letters."),
             ("unrouted", backlogs.unrouted.count, "Some messages matched no subscription."),
         ];
@@ -59,22 +64,14 @@ impl Admin {
     }
 
     async fn of_scheduling(&self, is_frozen: bool) -> Result<Vec<Problem>, Error> {
-        let sql = |template| {
-            let statement = self.database.sql("look at the schedules", template);
-            statement.with("slack", i64::from(OVERDUE_SECONDS) * 1_000_000)
-        };
-        let stopped = "select name, error from (select name, error from @schedules where next_at is null limit 20000) idle
-            where error is not null order by name limit 10";
-        let stopped: Vec<(String, String)> = self.database.read(sql(stopped)).await?;
+        let stopped = schedules::stopped(&self.database).await?;
         let has_stopped = |(name, error)| {
             problem("schedule", format!("The schedule {name} has stopped: {error}"))
         };
         let mut found: Vec<_> = stopped.into_iter().map(has_stopped).collect();
 
-        let late = "select coalesce((select min(due_at) from @delayed) < {now} - $slack, false),
-            exists (select 1 from @schedules where next_at < {now} - $slack and changed_at < {now} - $slack)";
-        let (has_late_message, has_late_schedule) =
-            self.database.read(sql(late)).await?.pop().unwrap_or((false, false));
+        let slack = i64::from(OVERDUE_SECONDS) * 1_000_000;
+        let (has_late_message, has_late_schedule) = schedules::late(&self.database, slack).await?;
         if has_late_message || (has_late_schedule && !is_frozen) {
             let what = if has_late_message { "delayed message" } else { "schedule" };
             let text =

@@ -1,17 +1,13 @@
 //! One search over every state.
 
-use ferrybox_core::{Error, ErrorKind, EventId, attribute, limits};
-use ferrybox_diesel::internal::Statement;
+use ferrybox_core::{Error, ErrorKind, EventId, limits};
 use serde::Serialize;
 use uuid::Uuid;
 
-use crate::entry::{Found, IS_NEEDED_TO_MASK};
-use crate::sources::Source;
+use crate::entry::Found;
+use crate::sql::search::Searched;
 use crate::{Admin, Entry, State};
 
-/// How far it reads in each state: rows, and the bytes of their payloads.
-const ROWS: usize = 10_000;
-const PAYLOAD_BYTES: usize = 8 << 20;
 const HITS: usize = 25;
 /// How many rows it reads if the first ones matched only on masked values.
 const CANDIDATES: usize = 1000;
@@ -62,17 +58,6 @@ impl<'t> Term<'t> {
         Ok(Self { text, ids: id("0").zip(id("f")).filter(|_| is_start) })
     }
 
-    fn bind(&self, statement: Statement) -> Statement {
-        let foreign =
-            format!("\"{}\":{}", attribute::FOREIGN_ID, serde_json::Value::from(self.text));
-        statement
-            .with("text", self.text)
-            .with("bytes", bytes::Bytes::from(self.text.to_owned()))
-            .with("foreign", foreign)
-            .with("first_id", self.ids.map(|(first, _)| first))
-            .with("last_id", self.ids.map(|(_, last)| last))
-    }
-
     fn starts(&self, id: EventId) -> bool {
         self.ids.is_some_and(|(first, last)| (first..=last).contains(&id.as_uuid()))
     }
@@ -118,24 +103,13 @@ impl Admin {
 
     /// Its hits, and whether it stopped before the end.
     async fn search_state(&self, state: State, term: &Term<'_>) -> Result<(Vec<Hit>, bool), Error> {
-        let (database, source) = (&self.database, Source::of(state, &self.database));
-        let (mut hits, mut is_cut) = (Vec::new(), false);
-        if term.ids.is_some() && source.finds_ids {
-            let select = format!(
-                "select {} from @{} m where m.id between $first_id and $last_id{} order by m.id limit {HITS} + 1",
-                Found::columns(state, database, IS_NEEDED_TO_MASK),
-                source.table,
-                if state == State::Processed { " and not m.dead" } else { "" }
-            );
-            let found = database.read(term.bind(database.sql("search", select))).await?;
-            hits.extend(found.into_iter().filter_map(|found| term.hit(found)));
-        }
-        let mut others = Vec::new();
-        for part in source.parts.iter().filter(|_| source.has_message) {
+        let searched = Searched::new(&self.database, state, term.text, term.ids);
+        let by_id = searched.by_id(HITS + 1).await?;
+        let mut hits: Vec<_> = by_id.into_iter().filter_map(|found| term.hit(found)).collect();
+        let (mut others, mut is_cut) = (Vec::new(), false);
+        for window in 0..searched.windows() {
             for limit in [HITS + 3, CANDIDATES] {
-                let select = database.sql("search", self.window_query(state, part));
-                let found: Vec<(bool, Found)> =
-                    database.read(term.bind(select).with("limit", limit)).await?;
+                let found = searched.in_window(window, limit).await?;
                 let is_all = found.len() < limit;
                 is_cut |= found.iter().any(|(is_edge, _)| *is_edge);
                 let found: Vec<_> =
@@ -146,44 +120,11 @@ impl Admin {
                 }
             }
         }
-        others.retain(|hit| !(source.finds_ids && hit.matched == "id"));
-        if source.newest_first {
+        others.retain(|hit| !(searched.finds_ids() && hit.matched == "id"));
+        if searched.is_newest_first() {
             others.sort_by_key(|hit| std::cmp::Reverse(hit.entry.at));
         }
         hits.extend(others);
         Ok((hits, is_cut))
-    }
-
-    /// Selects the window's rows that may match, and those at which a bound is reached.
-    fn window_query(&self, state: State, part: &str) -> String {
-        let (database, source) = (&self.database, Source::of(state, &self.database));
-        let Source { table, order, subscription, error, .. } = source;
-        let (direction, find) = (source.direction(), database.choose("strpos", "instr"));
-        let in_payload = database
-            .choose("position($bytes in m.payload)", "instr(cast(m.payload as blob), $bytes)");
-        // Few rows of the outbox have an error, so they are looked up once and not for each.
-        let in_error = match state {
-            State::Pending => {
-                format!(
-                    "m.seq in (select seq from @holds where {find}(lower(error), lower($text)) > 0)"
-                )
-            }
-            _ => format!("{find}(lower({error}), lower($text)) > 0"),
-        };
-        let is_read = format!("m.bytes - length(m.payload) < {PAYLOAD_BYTES}");
-        let is_edge =
-            format!("(m.position > {ROWS} or ({is_read} and m.bytes >= {PAYLOAD_BYTES}))");
-        format!(
-            "select {is_edge}, {} from (
-                 select m.*, row_number() over ahead as position, sum(length(m.payload)) over ahead as bytes
-                 from (select * from @{table} m where {part} order by {order} {direction} limit {ROWS} + 1) m
-                 window ahead as (order by {order} {direction} rows unbounded preceding)
-             ) m
-             where {is_edge} or m.id between $first_id and $last_id or {find}(m.attributes, $foreign) > 0
-                 or $text in (m.key, m.tenant, m.correlation_id, m.type, {subscription}) or {in_error}
-                 or case when {is_read} then {in_payload} > 0 else false end
-             order by {order} {direction} limit $limit",
-            Found::columns(state, database, &format!("{is_read} or {IS_NEEDED_TO_MASK}")),
-        )
     }
 }

@@ -3,17 +3,11 @@
 use std::collections::HashMap;
 
 use ferrybox_core::{Error, Message};
-use ferrybox_diesel::Database;
 
 use crate::Admin;
+use crate::sql::detail;
 
-/// The SQL for the list of them in the type of `m`.
-pub(crate) fn registered_names(database: &Database) -> String {
-    let join = database.choose("string_agg", "group_concat");
-    format!("(select {join}(names, ',') from @sensitive_fields known where known.type = m.type)")
-}
-
-/// Those lists, by type.
+/// Lists of them, by type.
 #[derive(Debug, Default)]
 pub struct SensitiveFields(HashMap<String, Vec<String>>);
 
@@ -31,11 +25,8 @@ impl Admin {
     /// For messages that are read from a broker.
     #[doc(hidden)]
     pub async fn sensitive_fields(&self) -> Result<SensitiveFields, Error> {
-        let select = "select type, names from @sensitive_fields";
         let mut fields = SensitiveFields::default();
-        for (event_type, names) in
-            self.database.query(self.database.sql("read the sensitive fields", select)).await?
-        {
+        for (event_type, names) in detail::sensitive_fields(&self.database).await? {
             fields.0.entry(event_type).or_default().push(names);
         }
         Ok(fields)

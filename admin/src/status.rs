@@ -4,8 +4,9 @@ use ferrybox_core::Error;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::entry::{Found, IS_NEEDED_TO_MASK};
-use crate::{Admin, Backlogs, Entry, Problem, State};
+use crate::problems::Seen;
+use crate::sql::{health, listing, subscriptions};
+use crate::{Admin, Backlogs, Entry, Problem};
 
 const MOST_STUCK: usize = 50;
 /// Messages behind a stuck one are counted up to this many.
@@ -49,46 +50,18 @@ impl Admin {
     /// Backlogs, stuck keys and running nodes.
     pub async fn status(&self) -> Result<Status, Error> {
         let database = &self.database;
-        let live = |role| {
-            format!(
-                "(select count(*) from @nodes where role = '{role}' and expires_at > {{lease_now}})"
-            )
-        };
-        let facts = format!(
-            "select {{now}}, {}, {}, exists (select 1 from @flags where name = 'frozen')",
-            live("relay"),
-            live("consumer")
-        );
-        let facts = database.query(database.sql("read the status", facts)).await?.pop();
-        let (now, relays, consumers, frozen) = facts.unwrap_or_default();
-        let (backlogs, paused) = (Backlogs::measure(database).await?, self.paused().await?);
-        let (stuck, problems) = (self.stuck().await?, Vec::new());
-        let status = Status { now, backlogs, stuck, relays, consumers, paused, frozen, problems };
-        Ok(Status { problems: self.problems(&status).await?, ..status })
+        let (now, relays, consumers, frozen) = health::facts(database).await?;
+        let (backlogs, paused) =
+            (Backlogs::measure(database).await?, subscriptions::paused(database).await?);
+        let stuck = self.stuck().await?;
+        let problems = self.problems(Seen { backlogs, relays, stuck: stuck.len(), frozen }).await?;
+        Ok(Status { now, backlogs, stuck, relays, consumers, paused, frozen, problems })
     }
 
     async fn stuck(&self) -> Result<Vec<Stuck>, Error> {
-        let database = &self.database;
-        let columns = |state| Found::columns(state, database, IS_NEEDED_TO_MASK);
-        let waiting = format!(
-            "select {}, (select count(*) - 1 from (select 1 from @waiting w where w.queue = m.queue limit {}) behind)
-             from @waiting m where m.error is not null order by m.seq limit {MOST_STUCK}",
-            columns(State::Waiting),
-            MOST_BEHIND + 1
-        );
-        let held = format!(
-            "select {}, cast(null as bigint) from @outbox m
-             where m.seq {{among}} select seq from @holds order by seq limit {MOST_STUCK} {{end_among}}",
-            columns(State::Pending)
-        );
-        let mut stuck = Vec::new();
-        for select in [waiting, held] {
-            let found: Vec<(Found, _)> =
-                database.read(database.sql("find the stuck keys", select)).await?;
-            stuck.extend(
-                found.into_iter().map(|(Found { entry, .. }, behind)| Stuck { entry, behind }),
-            );
-        }
+        let found = listing::stuck(&self.database, MOST_STUCK, MOST_BEHIND).await?.into_iter();
+        let mut stuck: Vec<_> =
+            found.map(|(found, behind)| Stuck { entry: found.entry, behind }).collect();
         stuck.sort_by_key(|stuck| stuck.entry.at);
         stuck.truncate(MOST_STUCK);
         self.explain(stuck.iter_mut().map(|stuck| &mut stuck.entry).collect()).await?;

@@ -7,8 +7,8 @@ use ferrybox_diesel::internal::subscriptions::{self, Registered};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::entry::{Found, IS_NEEDED_TO_MASK};
-use crate::sources::{Source, WINDOW};
+use crate::entry::Found;
+use crate::sql::listing;
 use crate::{Admin, Entry, Filter, State};
 
 const MOST_STEPS: usize = 500;
@@ -93,7 +93,7 @@ impl Admin {
             }
             let causes = new.iter().filter_map(|id| known[id].0.causation_id()?.parse().ok());
             found = self.with_ids(causes.filter(|id| !known.contains_key(id)).collect()).await?;
-            found.extend(self.sent_effects(&new).await?);
+            found.extend(listing::sent_effects(&self.database, &new, MOST_STEPS + 1).await?);
         }
         let mut steps = self.steps(known).await?;
         steps.truncate(MOST_STEPS);
@@ -104,19 +104,12 @@ impl Admin {
         let mut found = Vec::new();
         for state in State::WITH_MESSAGE {
             if state != State::Pending && !ids.is_empty() {
-                found.extend(self.find_ids(state, ids.clone(), MOST_ROWS).await?);
+                found.extend(
+                    listing::with_ids(&self.database, state, ids.clone(), MOST_ROWS).await?,
+                );
             }
         }
         Ok(found)
-    }
-
-    async fn sent_effects(&self, causes: &[EventId]) -> Result<Vec<Found>, Error> {
-        let columns = Found::columns(State::Sent, &self.database, IS_NEEDED_TO_MASK);
-        let select =
-            format!("select {columns} from @sent m where m.causation_id {{in $1}} limit $2");
-        let causes: Vec<_> = causes.iter().map(ToString::to_string).collect();
-        let select = self.database.sql("read the timeline", select);
-        self.database.read(select.bind(causes).bind(MOST_STEPS + 1)).await
     }
 
     /// A correlation id that ferrybox made says when its first message was published.
@@ -125,25 +118,14 @@ impl Admin {
         let Some((seconds, nanos)) = made.map(|made| made.to_unix()) else { return Ok(Vec::new()) };
         let from =
             (seconds as i64).saturating_mul(1_000_000).saturating_add(i64::from(nanos / 1000));
-        let columns = Found::columns(State::Sent, &self.database, IS_NEEDED_TO_MASK);
-        let mut found = Vec::new();
-        for part in Source::of(State::Sent, &self.database).parts {
-            let select = format!(
-                "select {columns} from (
-                     select * from @sent m where {part} and at >= $1 order by at limit {WINDOW}
-                 ) m where m.correlation_id = $2 limit {MOST_STEPS}"
-            );
-            let select = self.database.sql("read the timeline", select);
-            let select = select.bind(from - CLOCK_SKEW_MICROS).bind(correlation_id);
-            found.extend(self.database.read(select).await?);
-        }
-        Ok(found)
+        listing::sent_from(&self.database, from - CLOCK_SKEW_MICROS, correlation_id, MOST_STEPS)
+            .await
     }
 
     async fn steps(&self, mut known: Known) -> Result<Vec<TimelineStep>, Error> {
         let ids: Vec<_> = known.keys().copied().collect();
         let mut found = self.with_ids(ids.clone()).await?;
-        found.extend(self.find_ids(State::Processed, ids, MOST_ROWS).await?);
+        found.extend(listing::with_ids(&self.database, State::Processed, ids, MOST_ROWS).await?);
         for Found { entry, .. } in found {
             known.entry(entry.id).and_modify(|(_, states)| states.push(entry));
         }

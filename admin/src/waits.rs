@@ -3,6 +3,7 @@
 use ferrybox_core::Error;
 use ferrybox_diesel::internal::{Node, Role};
 
+use crate::sql::subscriptions;
 use crate::{Admin, Entry, State, Wait};
 
 impl Admin {
@@ -13,7 +14,8 @@ impl Admin {
         if entries.is_empty() {
             return Ok(());
         }
-        let (nodes, paused) = (self.live_nodes().await?, self.paused().await?);
+        let (nodes, paused) =
+            (self.live_nodes().await?, subscriptions::paused(&self.database).await?);
         let with_role = |role: Role| nodes.iter().filter(move |node| node.role == role.as_str());
         for entry in entries {
             let name = entry.subscription.as_ref();
@@ -38,11 +40,6 @@ impl Admin {
         let mut nodes = Node::all(&self.database).await?;
         nodes.retain(|node| node.remaining > 0);
         Ok(nodes)
-    }
-
-    pub(crate) async fn paused(&self) -> Result<Vec<String>, Error> {
-        let select = "select name from @subscriptions where paused order by name";
-        self.database.query(self.database.sql("read the subscriptions", select)).await
     }
 }
 

@@ -1,0 +1,45 @@
+//! What is kept beside a message.
+
+use bytes::Bytes;
+use ferrybox_core::{Error, EventId};
+use ferrybox_diesel::Database;
+use jiff::Timestamp;
+
+/// Those of `ids` that are processed or dead, and whether each is dead.
+pub(crate) async fn known_ids(
+    database: &Database,
+    ids: Vec<EventId>,
+) -> Result<Vec<(EventId, bool)>, Error> {
+    let select = "select id, max(is_dead) from (
+        select id, 0 as is_dead from @processed where id {in $ids}
+        union all select id, 1 from @dead where id {in $ids}) known group by id";
+    database.read(database.sql("look for known ids", select).bind("ids", ids)).await
+}
+
+/// Each with its subscription, number, time and error.
+pub(crate) async fn failures(
+    database: &Database,
+    id: EventId,
+) -> Result<Vec<(Option<String>, u64, Timestamp, String)>, Error> {
+    let select = "select nullif(subscription, ''), number, at, error from @failures
+        where id = $id order by subscription, number limit 1000";
+    database.read(database.sql("read the failures", select).bind("id", id)).await
+}
+
+/// Its latest edits, each with its subscription and time, and the payload before and after.
+pub(crate) async fn originals(
+    database: &Database,
+    id: EventId,
+) -> Result<Vec<(Option<String>, Timestamp, Bytes, Bytes)>, Error> {
+    let select = "select subscription, at, payload, edited from @originals where id = $id order by at desc limit 10";
+    database.read(database.sql("read the original payloads", select).bind("id", id)).await
+}
+
+/// Types, each with a list of its sensitive fields.
+pub(crate) async fn sensitive_fields(database: &Database) -> Result<Vec<(String, String)>, Error> {
+    database
+        .query(
+            database.sql("read the sensitive fields", "select type, names from @sensitive_fields"),
+        )
+        .await
+}
