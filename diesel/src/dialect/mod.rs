@@ -1,5 +1,6 @@
 //! What sets each database apart, one file for each. None of them knows a driver.
 
+pub mod mysql;
 pub mod postgres;
 pub(crate) mod sqlite;
 
@@ -16,6 +17,8 @@ pub enum Dialect {
     Postgres,
     /// SQLite 3.41 or later.
     Sqlite,
+    /// MySQL or MariaDB, with InnoDB.
+    Mysql,
 }
 
 /// A [`Dialect`] that must be matched in full, so that the compiler lists what a new one lacks.
@@ -24,16 +27,18 @@ pub enum Dialect {
 pub enum Engine {
     Postgres,
     Sqlite,
+    Mysql,
 }
 
 /// The rules of every dialect, in the order in which they are asked about an error.
-pub(crate) static ALL: &[&Rules] = &[&postgres::RULES, &sqlite::RULES];
+pub(crate) static ALL: &[&Rules] = &[&mysql::RULES, &postgres::RULES, &sqlite::RULES];
 
 impl Dialect {
     pub(crate) fn rules(self) -> &'static Rules {
         match self {
             Self::Postgres => &postgres::RULES,
             Self::Sqlite => &sqlite::RULES,
+            Self::Mysql => &mysql::RULES,
         }
     }
 }

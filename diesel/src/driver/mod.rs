@@ -2,6 +2,8 @@
 //! them knows what a statement is for.
 
 mod execution;
+#[cfg(any(feature = "mysql", feature = "mariadb"))]
+pub(crate) mod mysql;
 pub(crate) mod pools;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;

@@ -56,6 +56,10 @@ macro_rules! pools {
             }
         }
 
+        #[cfg(feature = "mysql")]
+        settings_only!($pool<diesel_async::AsyncMysqlConnection>, mysql::to_mysql, |$it| $open);
+        #[cfg(feature = "mariadb")]
+        settings_only!($pool<diesel_async::AsyncMariadbConnection>, mysql::to_mariadb, |$it| $open);
         #[cfg(feature = "sqlite")]
         settings_only!($pool<crate::driver::sqlite::AsyncSqliteConnection>, sqlite, |$it| $open);
     };

@@ -65,11 +65,11 @@ impl Watch {
 }
 
 /// A statement's error that no savepoint has undone, on a database that would commit anyway.
-#[cfg(feature = "sqlite")]
+#[cfg(any(feature = "sqlite", feature = "mysql", feature = "mariadb"))]
 #[derive(Default)]
 pub(super) struct Swallowed(Arc<Mutex<Option<String>>>);
 
-#[cfg(feature = "sqlite")]
+#[cfg(any(feature = "sqlite", feature = "mysql", feature = "mariadb"))]
 impl Swallowed {
     /// What tells it, and `watch`, of each statement.
     pub(super) fn instrumentation(
