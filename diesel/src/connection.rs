@@ -144,12 +144,12 @@ impl<T> fmt::Debug for Operation<T> {
 }
 
 /// A Diesel connection that an outbox can write to: `AsyncPgConnection`, `PgConnection`,
-/// their like for SQLite, or any of them checked out of a pool.
+/// their like for SQLite, MySQL and MariaDB, or any of them checked out of a pool.
 ///
 /// `M` only tells these apart, and is always inferred.
 #[diagnostic::on_unimplemented(
     message = "an outbox cannot write to `{Self}`",
-    note = "pass `&mut` a Diesel connection to PostgreSQL or SQLite, sync or async",
+    note = "pass `&mut` a Diesel connection to PostgreSQL, SQLite, MySQL or MariaDB, sync or async",
     note = "check that ferrybox's feature for that database is on, and that it uses the same Diesel version"
 )]
 pub trait Connection<M> {
@@ -232,3 +232,7 @@ macro_rules! connections_to {
 connections_to!(diesel::pg::Pg, Dialect::Postgres);
 #[cfg(feature = "sqlite")]
 connections_to!(diesel::sqlite::Sqlite, Dialect::Sqlite);
+#[cfg(feature = "mysql")]
+connections_to!(diesel::mysql::Mysql, Dialect::Mysql);
+#[cfg(feature = "mariadb")]
+connections_to!(diesel::mariadb::Mariadb, Dialect::Mysql);

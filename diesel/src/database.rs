@@ -73,7 +73,8 @@ impl DatabaseBuilder {
 
     /// Uses a `postgres://` URL, a string such as `host=db user=shop`, or the path of a SQLite file.
     ///
-    /// The first two mean what they do to psql, with the same `PG*` variables and files.
+    /// The first two mean what they do to psql, with the same `PG*` variables and files. With those
+    /// features, it also takes a `mysql://` or `mariadb://` URL.
     pub fn url(self, url: &str) -> Result<Database, Error> {
         let refused =
             |reason: String| Err(Error::new(ErrorKind::Setup, "use the database URL", reason));
@@ -94,9 +95,14 @@ impl DatabaseBuilder {
             }
             #[cfg(not(feature = "postgres"))]
             Some(("postgres" | "postgresql", _)) => needs("postgres"),
+            #[cfg(feature = "mysql")]
+            Some(("mysql", _)) => self.build(crate::driver::mysql::to_mysql::from_url(url)?),
+            #[cfg(feature = "mariadb")]
+            Some(("mariadb", _)) => self.build(crate::driver::mysql::to_mariadb::from_url(url)?),
             #[allow(unreachable_patterns)]
+            Some((scheme @ ("mysql" | "mariadb"), _)) => needs(scheme),
             Some((scheme, _)) if !matches!(scheme, "sqlite" | "file") => {
-                refused("it is neither a postgres:// URL nor the path of a SQLite file".to_owned())
+                refused("it is neither a postgres://, mysql:// or mariadb:// URL nor the path of a SQLite file".to_owned())
             }
             _ if ["host=", "dbname=", "password="].iter().any(|word| url.contains(word)) => {
                 refused("write it as postgres://user:password@host/database".to_owned())

@@ -3,7 +3,10 @@
 //! Applications use the `ferrybox` crate, which re-exports the public part of this.
 
 // With no database feature there is nothing to connect to, and most of the crate is unreachable.
-#![cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(unused))]
+#![cfg_attr(
+    not(any(feature = "postgres", feature = "sqlite", feature = "mysql", feature = "mariadb")),
+    allow(unused)
+)]
 
 mod blame;
 mod cause;
@@ -39,7 +42,7 @@ pub mod internal {
     pub use crate::cause::Cause;
     pub use crate::clock::{Clock, micros, wait_of};
     pub use crate::connection::Operation;
-    pub use crate::dialect::{Engine, postgres};
+    pub use crate::dialect::{Engine, mysql, postgres};
     pub use crate::driver::{RawConnection, Watch};
     pub use crate::error::{is_poolers_mix_up, sqlstate};
     pub use crate::lease::{Lease, LeaseState};

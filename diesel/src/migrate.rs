@@ -15,7 +15,7 @@ const LONGEST_LOCK_WAIT: Duration = Duration::from_secs(40);
 
 impl Dialect {
     /// The SQL that takes ferrybox's tables from `version` (0 for none) to the present one, for
-    /// your own migration tool. Run it in one transaction.
+    /// your own migration tool. Run it in one transaction; on MySQL, send it as one text.
     pub fn migration_sql(self, namespace: &str, version: u32) -> Result<String, Error> {
         Ok(schema::script(&Vocabulary::new(self, namespace)?, version as usize))
     }

@@ -24,7 +24,7 @@ pub(crate) fn cause(url: &str) -> Option<&'static str> {
         return None;
     }
     if url.contains(':') && SCHEMES.contains(&first.trim().to_ascii_lowercase().as_str()) {
-        return Some("it must start with postgres://, with both slashes");
+        return Some("it must start with postgres://, mysql:// or mariadb://, with both slashes");
     }
     let port = url.split('/').next().and_then(|server| server.rsplit_once(':'));
     let has_port = port.is_some_and(|(_, port)| port.parse::<u16>().is_ok());

@@ -5,7 +5,7 @@ use ferrybox_core::internal::QueueId;
 
 use super::message_rows;
 use crate::Database;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::statement::Statement;
 
 /// Statements that store `letters`. One with a queue is replayed through the inbox.
@@ -21,6 +21,10 @@ pub fn append<'m>(
         Postgres | Sqlite => {
             "insert into @dead (at, subscription, queue, attempts, error, {message})
              select {now}, subscription, queue, attempts, error, {message} from {rows} order by n"
+        }
+        Mysql => {
+            "insert into @dead (at, subscription, queue, attempts, error, {message})
+             values {each}({now}, $subscription, $queue, $attempts, $error, {message_values}){comma}"
         }
     };
     let groups = message_rows("subscription, queue, attempts, error", rows);

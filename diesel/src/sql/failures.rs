@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ferrybox_core::EventId;
 
 use crate::Database;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::statement::{Rows, Statement};
 
 /// A statement that notes these errors, of a subscription or else of the relay.
@@ -30,6 +30,15 @@ pub fn append<'e>(
              ) numbered where true order by n
              on conflict (id, subscription, slot) do update
              set number = excluded.number, at = excluded.at, error = excluded.error"
+        }
+        Mysql => {
+            "insert into @failures (id, subscription, slot, number, at, error)
+             select $id, $subscription, if(next = 1, 0, 1 + next % 9), next, {now}, $error
+             from (
+                 select 1 + coalesce(max(number), 0) as next from @failures
+                 where id = $id and subscription = $subscription
+             ) numbered
+             on duplicate key update number = values(number), at = values(at), error = values(error)"
         }
     };
     let upsert = database.sql("note a failed attempt", upsert);

@@ -5,7 +5,7 @@ use ferrybox_core::internal::{HandledType, Handles, RunningSubscription};
 
 use crate::Database;
 use crate::clock::wait_of;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::statement::Rows;
 
 const RENEWING: &str = "register a subscription's handlers";
@@ -33,6 +33,11 @@ async fn upsert(database: &Database, subscription: &str, handles: &[Handles]) ->
              select $subscription, pattern, version, {now}, false from {rows} where true order by n
              on conflict (subscription, pattern, version) do update
              set seen_at = excluded.seen_at, dropped = false"
+        }
+        Mysql => {
+            "insert into @handled_types (subscription, pattern, version, seen_at, dropped)
+             values {each}($subscription, $pattern, $version, {now}, false){comma}
+             on duplicate key update seen_at = values(seen_at), dropped = false"
         }
     };
     let mut transaction = database.transaction().await?;

@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use crate::Database;
 use crate::clock::wait_of;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::statement::{FromRow, Row, Rows};
 
 /// How much one table holds.
@@ -96,6 +96,13 @@ pub(crate) async fn store_trend(
                      then known.succeeded_at else excluded.succeeded_at end,
                  failed_at = case when known.failed_at > excluded.failed_at
                      then known.failed_at else excluded.failed_at end"
+        }
+        Mysql => {
+            "insert into @outcomes (subscription, succeeded_at, failed_at)
+             values {each}($subscription, coalesce({lease_now} - $succeeded_ago, 0),
+                 coalesce({lease_now} - $failed_ago, 0)){comma}
+             on duplicate key update succeeded_at = greatest(succeeded_at, values(succeeded_at)),
+                 failed_at = greatest(failed_at, values(failed_at))"
         }
     };
     let insert = "insert into @trends (id, at, sample) values ($id, {lease_now}, $sample)";

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::Database;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::session::Session;
 use crate::statement::{FromRow, Row, Statement};
 
@@ -146,6 +146,11 @@ pub(crate) async fn renew(
                 "insert into @nodes (id, role, service, subscriptions, started_at, expires_at)
                  values ($node, $role, $service, $subscriptions, {lease_now}, {lease_now} + $length)
                  on conflict do nothing"
+            }
+            Mysql => {
+                "insert into @nodes (id, role, service, subscriptions, started_at, expires_at)
+                 values ($node, $role, $service, $subscriptions, {lease_now}, {lease_now} + $length)
+                 on duplicate key update id = id"
             }
         };
         session.execute(sql(insert)).await?;

@@ -3,7 +3,8 @@
 use ferrybox_core::Origin;
 
 use crate::Database;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
+use crate::dialect::mysql::hex;
 use crate::statement::Statement;
 
 const NAMES: [&str; 3] = ["tenant", "correlation_id", "causation_id"];
@@ -16,7 +17,7 @@ pub fn statement(database: &Database, origin: &Origin) -> Option<Statement> {
                  set_config('ferrybox.correlation_id', $correlation_id, true),
                  set_config('ferrybox.causation_id', $causation_id, true))"
         }
-        Sqlite => return None,
+        Sqlite | Mysql => return None,
     };
     let values = NAMES.into_iter().zip(origin.parts().map(Option::unwrap_or_default));
     Some(
@@ -34,6 +35,10 @@ pub fn sql(database: &Database, origin: &Origin) -> String {
             Some(format!("set local ferrybox.{name} = E'{escaped}'; "))
         }
         Sqlite => None,
+        Mysql => Some(format!(
+            "set @ferrybox_{name} = x'{}'; ",
+            hex(value.unwrap_or_default().as_bytes())
+        )),
     };
     NAMES.into_iter().zip(origin.parts()).filter_map(set).collect()
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ferrybox_core::{Error, ErrorKind};
 
 use crate::Database;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::dialect::Vocabulary;
 use crate::session::Session;
 
@@ -61,6 +61,8 @@ pub(crate) async fn lock(database: &Database, transaction: &mut Session) -> Resu
         // Lanes take the advisory locks from 0 up.
         Postgres => "select true from pg_advisory_xact_lock({lock_class}, -1)",
         Sqlite => return Ok(()),
+        // A lock's name is the whole server's, and has 64 characters at most.
+        Mysql => "select get_lock(sha2(concat(database(), '.{channel}'), 256), 5) <=> 1",
     };
     match transaction.query::<bool>(database.sql(WAITING, lock)).await?[..] {
         [true] => Ok(()),
@@ -80,7 +82,7 @@ pub(crate) async fn open_users(
                      to_regclass('@actions')) and granted
                  and database = (select oid from pg_database where datname = current_database())"
         }
-        Sqlite => return Ok(Vec::new()),
+        Sqlite | Mysql => return Ok(Vec::new()),
     };
     session.query(database.sql("look for open handlers", select)).await
 }
@@ -95,6 +97,9 @@ pub(crate) async fn version_if_any(
             "select 1 from pg_tables where schemaname = '{channel}' and tablename = 'version'"
         }
         Sqlite => "select 1 from sqlite_master where name = '@version'",
+        Mysql => {
+            "select 1 from information_schema.tables where table_schema = database() and table_name = '@version'"
+        }
     };
     if session.execute(database.sql(READING, table)).await? == 0 {
         return Ok((0, 0));

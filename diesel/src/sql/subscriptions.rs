@@ -7,7 +7,7 @@ use ferrybox_core::{Error, Pattern};
 use super::handled_types;
 use crate::Database;
 use crate::clock::micros;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::statement::{FromRow, Row};
 
 /// A registered subscription.
@@ -50,6 +50,7 @@ pub async fn all(database: &Database) -> Result<Vec<Registered>, Error> {
     let joined = match database.engine() {
         Postgres => "string_agg(pattern, ' ')",
         Sqlite => "group_concat(pattern, ' ')",
+        Mysql => "group_concat(pattern separator ' ')",
     };
     let read = format!(
         "select name, patterns, queue_group, source, ordered, service, in_process, has_inbox, paused,
@@ -93,6 +94,12 @@ pub async fn register(database: &Database, wiring: &Wiring) -> Result<(), Error>
                  set service = $service, patterns = $patterns, source = $source, ordered = $ordered,
                      in_process = $in_process, has_inbox = $has_inbox, queue_group = $group"
             }
+            Mysql => {
+                "insert into @subscriptions (name, service, patterns, source, ordered, in_process, has_inbox, queue_group)
+                 values ($name, $service, $patterns, $source, $ordered, $in_process, $has_inbox, $group)
+                 on duplicate key update service = $service, patterns = $patterns, source = $source,
+                     ordered = $ordered, in_process = $in_process, has_inbox = $has_inbox, queue_group = $group"
+            }
         };
         let upsert = database
             .sql("register a subscription", upsert)
@@ -111,8 +118,10 @@ pub async fn register(database: &Database, wiring: &Wiring) -> Result<(), Error>
 
 async fn note_sensitive(database: &Database, event_type: &str, names: &str) -> Result<(), Error> {
     let insert = match database.engine() {
-        Postgres | Sqlite => {
-            "insert into @sensitive_fields (type, names) values ($type, $names) on conflict do nothing"
+        Postgres | Sqlite => "insert into @sensitive_fields (type, names) values ($type, $names) on conflict do nothing",
+        Mysql => {
+            "insert into @sensitive_fields (type, names, digest) values ($type, $names, sha2($names, 256))
+             on duplicate key update type = type"
         }
     };
     let insert = database.sql("register a type's sensitive fields", insert);

@@ -4,14 +4,14 @@
 //! exactly while its queue has messages, and is due when the first of them is. No message is ever
 //! promoted: the first is found by query.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use ferrybox_core::internal::{Fingerprint, Item, QueueId};
 use ferrybox_core::{Error, EventId, Message, attribute};
 
 use super::{message_rows, processed};
 use crate::Database;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::session::Session;
 use crate::statement::Rows;
 
@@ -38,6 +38,10 @@ pub async fn lock(
             "insert into @queues as known (queue, subscription, due_at)
              select queue, $subscription, {now} from {rows} where true order by n
              on conflict (queue) do update set due_at = known.due_at"
+        }
+        Mysql => {
+            "insert into @queues (queue, subscription, due_at) values {each}($queue, $subscription, {now}){comma}
+             on duplicate key update due_at = due_at"
         }
     };
     let lock = database.sql("lock a waiting key", lock).bind("subscription", subscription);
@@ -87,11 +91,38 @@ async fn insert_new(
              where (select 1 from @processed done where done.id = r.id and done.subscription = $subscription) is null
              order by n on conflict do nothing"
         }
+        Mysql => return insert_new_on_mysql(database, transaction, subscription, items).await,
     };
     let mut inserted = 0;
     for rows in rows_of(items.iter()) {
         let insert = database.sql(STORING, insert).bind("subscription", subscription);
         inserted += transaction.execute(insert.rows(rows)).await?;
+    }
+    Ok(inserted)
+}
+
+async fn insert_new_on_mysql(
+    database: &Database,
+    transaction: &mut Session,
+    subscription: &str,
+    items: &[Item],
+) -> Result<usize, Error> {
+    let sql = |template| database.sql(STORING, template).bind("subscription", subscription);
+    let known = sql("select id from @waiting where id {in $ids} and subscription = $subscription
+        union all select id from @processed where id {in $ids} and subscription = $subscription");
+    let ids: Vec<_> = items.iter().map(|item| item.message.id()).collect();
+    let mut taken: HashSet<EventId> =
+        transaction.query(known.bind("ids", ids)).await?.into_iter().collect();
+    let mut inserted = 0;
+    for rows in rows_of(items.iter().filter(|item| taken.insert(item.message.id()))) {
+        let insert = sql("insert into @waiting (queue, subscription, `rank`, since, due_at, {message})
+            values {each}($queue, $subscription, $ranked * {now}, {now}, {now}, {message_values}){comma}");
+        inserted += transaction
+            .insert_new(insert.rows(rows))
+            .await?
+            .into_iter()
+            .filter(|is_new| *is_new)
+            .count();
     }
     Ok(inserted)
 }
@@ -143,6 +174,7 @@ pub async fn settle(
                  select due_at from @waiting w where w.queue = known.queue order by rank, seq limit 1
              ) where queue {in $queues}",
         ),
+        Mysql => return settle_on_mysql(database, transaction, queues).await,
     };
     let sql = |template| database.sql(SETTLING, template).bind("queues", queues.clone());
     let remaining = queues.len() - transaction.execute(sql(delete)).await?;
@@ -150,6 +182,35 @@ pub async fn settle(
         transaction.execute(sql(update)).await?;
     }
     Ok(remaining)
+}
+
+async fn settle_on_mysql(
+    database: &Database,
+    transaction: &mut Session,
+    queues: Vec<QueueId>,
+) -> Result<usize, Error> {
+    let sql = |template| database.sql(SETTLING, template);
+    let select = sql("select queue, (select due_at from @waiting w force index (by_queue)
+            where w.queue = known.queue order by w.rank, w.seq limit 1)
+        from @queues known where queue {in $queues}");
+    let (mut empty, mut others) = (Rows::new("queue"), Rows::new("queue, due_at"));
+    for (queue, due_at) in
+        transaction.query::<(QueueId, Option<i64>)>(select.bind("queues", queues)).await?
+    {
+        match due_at {
+            None => empty.push([queue.into()]),
+            Some(due_at) => others.push([queue.into(), due_at.into()]),
+        }
+    }
+    let delete = sql(
+        "delete q from {rows} straight_join @queues q force index (primary) on q.queue = unhex(r.queue)",
+    );
+    let update = sql(
+        "update {rows} straight_join @queues q force index (primary) on q.queue = unhex(r.queue)
+        set q.due_at = r.due_at",
+    );
+    let remaining = others.len();
+    transaction.execute_all(vec![delete.rows(empty), update.rows(others)]).await.map(|()| remaining)
 }
 
 /// Locks, inserts and settles.

@@ -13,6 +13,9 @@
 //!
 //! A statement that has rows and does not mention them runs once for each. One that returns no
 //! columns gives an empty row for each row that it changed.
+//!
+//! On MySQL, `{rows}` has text and ids in hexadecimal. `{each}…{comma}` and `{each}…{union}` repeat
+//! their text for each row, `{message_values}` binds its message, and `@_name` is a user variable.
 
 mod row;
 mod value;

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use ferrybox_core::internal::{Item, QueueId};
 use ferrybox_core::{Error, EventId};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{Rows, Session};
 
 use super::Recorder;
@@ -52,9 +52,36 @@ impl Recorder {
                  select id, $subscription, {now}, fingerprint from {rows}
                  where $stored or queue not in (select queue from @queues) on conflict do nothing returning id, at"
             }
+            Mysql => return self.admit_on_mysql(session, begin, items, stored).await,
         };
         let insert = self.sql(ADMITTING, insert).bind("stored", stored);
         session.begin_with(begin, insert.rows(rows_of(firsts(items)))).await
+    }
+
+    /// An upsert's count would not tell a new row from a duplicate.
+    async fn admit_on_mysql(
+        &self,
+        session: &mut Session,
+        begin: String,
+        items: &[Item],
+        stored: bool,
+    ) -> Result<Vec<(EventId, i64)>, Error> {
+        let select =
+            "select {now}, queue from (select 1) one left join @queues on queue {in $queues}";
+        let queues: Vec<_> = items.iter().filter(|_| !stored).map(|item| item.queue).collect();
+        let select = self.sql(ADMITTING, select).bind("queues", queues);
+        let found: Vec<(i64, Option<QueueId>)> = session.begin_with(begin, select).await?;
+        let now = found.first().map_or(0, |(now, _)| *now);
+        let free: Vec<_> = firsts(items)
+            .filter(|item| found.iter().all(|(_, queue)| *queue != Some(item.queue)))
+            .collect();
+        let insert = "insert into @processed (id, subscription, at, fingerprint)
+            values {each}($id, $subscription, $now, $fingerprint){comma}";
+        let insert =
+            self.sql(ADMITTING, insert).bind("now", now).rows(rows_of(free.iter().copied()));
+        let inserted =
+            free.into_iter().zip(session.insert_new(insert).await?).filter(|(_, is_new)| *is_new);
+        Ok(inserted.map(|(item, _)| (item.message.id(), now)).collect())
     }
 
     /// Whether the inbox row that was inserted at this time has been committed.
@@ -76,7 +103,9 @@ pub(crate) async fn with_waiting(
         Postgres => {
             sql("select queue from {rows} where @is_held(queue)").rows(Rows::of("queue", queues))
         }
-        Sqlite => sql("select queue from @queues where queue {in $queues}").bind("queues", queues),
+        Sqlite | Mysql => {
+            sql("select queue from @queues where queue {in $queues}").bind("queues", queues)
+        }
     };
     database.query_prepared(select).await
 }

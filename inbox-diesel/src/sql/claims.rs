@@ -3,8 +3,8 @@
 use ferrybox_core::internal::QueueId;
 use ferrybox_core::{Error, Message};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
-use ferrybox_diesel::internal::{Session, Statement};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
+use ferrybox_diesel::internal::{Rows, Session, Statement, waiting};
 use uuid::Uuid;
 
 use super::Recorder;
@@ -30,9 +30,10 @@ const GROUPED_TYPE: &str = "(select case when attempts = 0 and not suspect then 
 pub(crate) type Front = (QueueId, bool, u32, bool, u32, Option<i64>, Message);
 
 /// The subscription's queues that the node may claim, other than `$except`.
-fn free() -> String {
+fn free(database: &Database) -> String {
+    let index = if database.engine() == Mysql { " force index (by_subscription)" } else { "" };
     format!(
-        "from @queues known where subscription = $subscription and not (queue {{in $except}}) and {CLAIMABLE}"
+        "from @queues known{index} where subscription = $subscription and not (queue {{in $except}}) and {CLAIMABLE}"
     )
 }
 
@@ -72,6 +73,14 @@ impl Recorder {
             Sqlite => {
                 format!("update @queues {TAKE_CLAIM} where queue in ({select}) returning queue")
             }
+            Mysql => {
+                let queues: Vec<QueueId> =
+                    transaction.query(bind(self.sql(CLAIMING, select))).await?;
+                let take = "insert into @queues (queue, subscription, due_at) values {each}($queue, $subscription, 0){comma}
+                    on duplicate key update suspect = suspect or coalesce(owner <> $node, false), owner = $node";
+                let take = self.sql(CLAIMING, take).rows(Rows::of("queue", queues.clone()));
+                return transaction.execute(take).await.map(|_| queues);
+            }
         };
         transaction.query(bind(self.sql(CLAIMING, take))).await
     }
@@ -83,7 +92,7 @@ impl Recorder {
         limit: usize,
         except: &[QueueId],
     ) -> Result<Vec<QueueId>, Error> {
-        let free = free();
+        let free = free(&self.database);
         let select = format!(
             "select queue {free} and due_at <= {{now}} order by due_at limit $limit {{skip_locked}}"
         );
@@ -105,7 +114,7 @@ impl Recorder {
             "select queue from (
                  select queue, suspect, owner {} and due_at <= {{now}} order by due_at limit $limit {{skip_locked}}
              ) known where coalesce(owner = $node, true) and {GROUPED_TYPE} = $type",
-            free()
+            free(&self.database)
         );
         let bind = |take: Statement| {
             take.bind("limit", limit).bind("except", except.to_vec()).bind("type", event_type)
@@ -130,7 +139,8 @@ impl Recorder {
         transaction: &mut Session,
         except: Vec<QueueId>,
     ) -> Result<Option<i64>, Error> {
-        let select = format!("select due_at - {{now}} {} order by due_at limit 1", free());
+        let select =
+            format!("select due_at - {{now}} {} order by due_at limit 1", free(&self.database));
         Ok(transaction.query(self.sql(CLAIMING, select).bind("except", except)).await?.pop())
     }
 
@@ -157,6 +167,7 @@ impl Recorder {
         let is_among_first = match self.database.engine() {
             Postgres => format!("w.seq = any(array({first}))"),
             Sqlite => format!("w.seq in ({first})"),
+            Mysql => return self.fronts_on_mysql(queues, each).await,
         };
         let select = format!(
             "select queue, is_due, attempts, suspect, crashes,
@@ -176,18 +187,43 @@ impl Recorder {
         self.database.query(select.bind("bytes", MOST_BYTES_READ)).await
     }
 
+    async fn fronts_on_mysql(&self, queues: &[QueueId], each: usize) -> Result<Vec<Front>, Error> {
+        let first =
+            "{each}(select w.rank, seq, length(payload) from @waiting w force index (by_queue)
+            where queue = $queue order by w.rank, seq limit $each){union}";
+        let first =
+            self.sql(READING, first).bind("each", each).rows(Rows::of("queue", queues.to_vec()));
+        let (mut first, mut bytes): (Vec<(i64, i64, usize)>, _) =
+            (self.database.query(first).await?, 0);
+        first.sort_unstable();
+        let fits = |(.., size): &(i64, i64, usize)| {
+            bytes += size;
+            bytes - size < MOST_BYTES_READ
+        };
+        let seqs: Vec<_> = first.into_iter().take_while(fits).map(|(_, seq, _)| seq).collect();
+        let select = "select w.rank, seq, w.queue, w.due_at <= {now}, attempts, suspect, crashes - (alone_on <=> $node),
+                (select coalesce(fingerprint, 0) from @processed done
+                 where done.id = w.id and done.subscription = w.subscription),
+                {message}
+            from @waiting w force index (by_seq) straight_join @queues known on known.queue = w.queue
+            where seq {in $seqs} and owner = $node";
+        let mut found: Vec<((i64, i64), Front)> =
+            self.database.query(self.sql(READING, select).bind("seqs", seqs)).await?;
+        found.sort_by_key(|(order, _)| *order);
+        Ok(found.into_iter().map(|(_, front)| front).collect())
+    }
+
     /// Gives up the node's claims, and says whether any of the queues is still there.
     pub(crate) async fn give_up(&self, queues: &[QueueId]) -> Result<bool, Error> {
         let sql = |template| self.sql("release a claim", template);
         // They are locked in the same order as everywhere else.
         let release = match self.database.engine() {
-            Postgres => {
-                sql("update @queues set owner = nullif(owner, $node) where queue = any(array(
-                select queue from @queues where queue {in $queues} order by queue for update))")
-            }
-            Sqlite => {
-                sql("update @queues set owner = nullif(owner, $node) where queue {in $queues}")
-            }
+            Postgres => sql("update @queues set owner = nullif(owner, $node) where queue = any(array(
+                select queue from @queues where queue {in $queues} order by queue for update))"),
+            Sqlite => sql("update @queues set owner = nullif(owner, $node) where queue {in $queues}"),
+            Mysql => sql("update {rows} straight_join @queues q force index (primary) on q.queue = unhex(r.queue)
+                set q.owner = nullif(q.owner, $node)")
+            .rows(waiting::in_lock_order(queues)),
         };
         Ok(!self.database.query::<()>(release.bind("queues", queues.to_vec())).await?.is_empty())
     }

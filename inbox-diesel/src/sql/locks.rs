@@ -3,8 +3,8 @@
 use ferrybox_core::Error;
 use ferrybox_core::internal::{Item, MOST_LOCKED_KEYS};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
-use ferrybox_diesel::internal::{Session, postgres};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
+use ferrybox_diesel::internal::{Session, mysql, postgres};
 
 /// The numbers of the items' locks, in one order for everyone, so that no two transactions wait for
 /// each other.
@@ -34,6 +34,7 @@ pub(crate) async fn lock(
     let lock = match database.engine() {
         Postgres => format!("select {}", postgres::lock(&numbers(database, items))),
         Sqlite => return Ok(()),
+        Mysql => mysql::lock(&database.qualified("lock"), &numbers(database, items), 5) + "do 0",
     };
     transaction.batch("lock a key", lock).await
 }

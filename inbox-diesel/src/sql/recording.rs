@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ferrybox_core::internal::{Item, QueueId};
 use ferrybox_core::{Error, EventId, Message};
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{Rows, Session, micros, waiting};
 
 use super::Recorder;
@@ -32,6 +32,12 @@ impl Recorder {
                 let insert = "insert into @processed (id, subscription, at, dead, note, fingerprint)
                     values ($id, $subscription, {now}, $dead, $note, $fingerprint) on conflict do nothing";
                 Ok(transaction.execute(sql(insert)).await? > 0)
+            }
+            Mysql => {
+                let insert =
+                    "insert into @processed (id, subscription, at, dead, note, fingerprint)
+                    values ($id, $subscription, {now}, $dead, $note, $fingerprint)";
+                Ok(transaction.insert_new(sql(insert)).await? == [true])
             }
         }
     }
@@ -61,6 +67,10 @@ impl Recorder {
                  on conflict (queue) do update set suspect = false,
                      owner = case when $keeps_claim then known.owner else nullif(known.owner, $node) end"
             }
+            Mysql => {
+                "insert into @queues (queue, subscription, due_at) values {each}($queue, $subscription, {now}){comma}
+                 on duplicate key update suspect = false, owner = if($keeps_claim, owner, nullif(owner, $node))"
+            }
         };
         let queues: Vec<QueueId> = items.iter().map(|item| item.queue).collect();
         let upsert = self.sql("lock a waiting key", upsert).bind("keeps_claim", keeps_claim);
@@ -81,6 +91,11 @@ impl Recorder {
                     where id {in $ids} and subscription = $subscription and coalesce(queue {in $queues}, false)";
                 self.sql(ATTEMPTED, delete).bind("ids", ids)
             }
+            Mysql => {
+                let delete = "delete w from {rows} straight_join @waiting w force index (primary)
+                    on w.id = unhex(r.id) and w.subscription = $subscription where w.queue {in $queues}";
+                self.sql(ATTEMPTED, delete).rows(Rows::of("id", ids))
+            }
         };
         transaction.execute(delete.bind("queues", queues)).await.map(drop)
     }
@@ -98,6 +113,7 @@ impl Recorder {
             Postgres => ("rank", 0),
             // Its clock counts whole milliseconds, so one more keeps the wait from being short.
             Sqlite => ("rank", 1000),
+            Mysql => ("`rank`", 0),
         };
         let update = format!(
             "update @waiting set attempts = case when attempts > $attempts then attempts else $attempts end,

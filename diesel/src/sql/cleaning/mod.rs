@@ -8,7 +8,7 @@ use ferrybox_core::Error;
 
 use crate::Database;
 use crate::clock::micros;
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 
 /// Rows that are deleted once they are old enough.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -85,7 +85,7 @@ impl Sweep {
     /// Goes through up to `batch` rows, and says whether there are more. Rows that another node is
     /// deleting are left to it, so cleaners never wait for each other.
     pub(crate) async fn step(&mut self, database: &Database, batch: usize) -> Result<bool, Error> {
-        let Expiring { table, key: _, indexed, time, spared_unless } = self.rows;
+        let Expiring { table, key, indexed, time, spared_unless } = self.rows;
         let sql = |template| database.sql("delete expired rows", template).bind("from", self.from);
         let mut transaction = database.transaction().await?;
         if database.engine() == Postgres {
@@ -111,6 +111,14 @@ impl Sweep {
                 format!("delete from @{table} where ctid = any(array(select ctid {expired}))")
             }
             Sqlite => format!("delete from @{table} where rowid in (select rowid {expired})"),
+            Mysql => {
+                let same: Vec<_> =
+                    key.split(", ").map(|column| format!("t.{column} = due.{column}")).collect();
+                format!(
+                    "delete t from (select {key} {expired}) due straight_join @{table} t force index (primary) on {}",
+                    same.join(" and ")
+                )
+            }
         };
         let delete =
             sql(delete).bind("until", until).bind("batch", batch).bind("names", self.names.clone());

@@ -6,7 +6,7 @@ use ferrybox_core::Error;
 
 use crate::Database;
 use crate::clock::{micros, wait_of};
-use crate::dialect::Engine::{Postgres, Sqlite};
+use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::statement::Rows;
 
 pub(crate) const PROCESSED: &str = "processed";
@@ -41,6 +41,11 @@ pub(crate) async fn renew(
             "insert into @retention (what, stated_by, keep, renew_by)
              select what, stated_by, keep, {lease_now} + $within from {rows} where true order by n
              on conflict (what, stated_by, keep) do update set renew_by = excluded.renew_by"
+        }
+        Mysql => {
+            "insert into @retention (what, stated_by, keep, renew_by)
+             values {each}($what, $stated_by, $keep, {lease_now} + $within){comma}
+             on duplicate key update renew_by = values(renew_by)"
         }
     };
     let superseded =

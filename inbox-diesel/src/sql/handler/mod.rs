@@ -1,5 +1,6 @@
 //! What goes around a handler's own statements.
 
+mod mysql;
 mod postgres;
 mod reset;
 mod script;
@@ -7,7 +8,7 @@ mod script;
 use ferrybox_core::internal::{Item, Terms};
 use ferrybox_core::{Error, Origin};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::postgres::ABORTED;
 use ferrybox_diesel::internal::{Session, origin, sqlstate};
 pub(crate) use reset::Resets;
@@ -39,6 +40,13 @@ pub(crate) fn script(database: &Database, items: &[Item], terms: Terms) -> Scrip
             commit: "commit".to_owned(),
             roll_back: "rollback".to_owned(),
         },
+        Mysql => mysql::script(
+            database,
+            &locks::numbers(database, items),
+            terms,
+            is_group,
+            &set_origin(),
+        ),
     }
 }
 
@@ -60,7 +68,7 @@ impl Sharing {
             Postgres => {
                 resets.sql_for(database, session).await? + &postgres::set_limits(terms.timeout)
             }
-            Sqlite => String::new(),
+            Sqlite | Mysql => String::new(),
         };
         Ok(Self { reset })
     }
@@ -91,6 +99,8 @@ impl Sharing {
             Postgres if is_surely_open => session.batch_unanswered(SHARING, reset).await?,
             Postgres => session.batch(SHARING, postgres::CHECK_GUARD.to_owned() + &reset).await?,
             Sqlite => return Ok(is_surely_open || !is_closed_on_sqlite(session).await),
+            // After a deadlock, an XA transaction refuses every write and its commit.
+            Mysql => session.batch(SHARING, reset).await?,
         }
         Ok(true)
     }
@@ -122,7 +132,12 @@ pub(crate) async fn misdeed(
         (Sqlite, _) if error.reason().starts_with("no such savepoint") => {
             is_closed_on_sqlite(session).await
         }
-        (Postgres | Sqlite, _) => return None,
+        // With `autocommit` off, a write begins the next transaction.
+        (Mysql, _) if error.reason().starts_with("SAVEPOINT ferrybox does not exist") => {
+            let set_level = "set transaction isolation level read committed";
+            session.batch("look for a transaction", set_level).await.is_ok()
+        }
+        (Postgres | Sqlite | Mysql, _) => return None,
     };
     Some(Misdeed::EndedTheTransaction { is_closed })
 }
@@ -132,6 +147,8 @@ pub(crate) async fn stronger_default(database: &Database) -> Result<Option<Strin
     let select = match database.engine() {
         Postgres => "select current_setting('default_transaction_isolation')",
         Sqlite => return Ok(None),
+        // Nearly every server has repeatable read, whether or not anyone chose it.
+        Mysql => return Ok(None),
     };
     let default =
         database.query::<String>(database.sql("read the isolation level", select)).await?.pop();
