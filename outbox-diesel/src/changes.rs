@@ -17,7 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A row of a table whose changes are published, as the database writes it in JSON.
 ///
-/// SQLite has no booleans, so they arrive as 0 and 1; its blobs arrive as hexadecimal text.
+/// SQLite and MySQL have no booleans, so they arrive as 0 and 1; their blobs arrive as hexadecimal text.
 pub trait TableRow: Serialize + DeserializeOwned + Send + 'static {
     /// The name of its change events, such as `shop.order_changed`.
     const CHANGE_NAME: &'static str;
@@ -203,7 +203,7 @@ async fn patiently<F: Future<Output = Result<(), Error>>>(
 impl Outbox {
     /// Gives the [table changes](TableChanges) in the rest of this transaction the tenant, correlation
     /// id and cause of the current [`Origin`]. A handler's transaction has them already. On SQLite,
-    /// whose triggers cannot see them, it does nothing.
+    /// whose triggers cannot see them, it does nothing; nor on MySQL, where they would outlast the transaction.
     pub fn pass_origin<'c, C: Connection<M>, M>(&self, connection: &'c mut C) -> C::Output<'c, ()> {
         let statements =
             origin::statement(&self.database, &Origin::current()).into_iter().collect();

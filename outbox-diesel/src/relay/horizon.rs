@@ -4,6 +4,8 @@
 //! last number drawn, then read who holds that lock: once all of them have ended, every number up to
 //! it is settled.
 //!
+//! MySQL shows no such lock, so its horizon stays at 0, and each read starts there.
+//!
 //! A transaction that stays open would stop the horizon, and each read would grow. It is set aside
 //! as *lingering*. Every read then checks in its own snapshot that it is still open, and goes back
 //! for its rows once it is not.

@@ -2,7 +2,7 @@
 
 use ferrybox_core::{Error, EventId, Message};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{FromRow, Row, Rows, Session};
 use jiff::Timestamp;
 
@@ -69,6 +69,11 @@ pub(crate) async fn lock_due(
     let (turn, due) = match database.engine() {
         Postgres => ("select 1 where pg_try_advisory_xact_lock({lock_class}, -2)", due),
         Sqlite => ("select 1", due),
+        Mysql => (
+            "select 1 from @flags where name = 'delays' for update skip locked",
+            "select id, length(payload) from @delayed force index (by_due_at) where due_at < {now}
+             order by due_at, seq limit $limit for update skip locked",
+        ),
     };
     if transaction.execute(database.sql(PUBLISHING, turn)).await? == 0 {
         return Ok(Vec::new());
@@ -87,6 +92,13 @@ pub(crate) async fn take_due(
         Postgres | Sqlite => {
             let take = "delete from @delayed where id {in $ids} returning due_at, seq, {now} - due_at, {message}";
             transaction.query(sql(take).bind("ids", ids)).await
+        }
+        Mysql => {
+            let select =
+                "select due_at, seq, {now} - due_at, {message} from @delayed where id {in $ids}";
+            let taken = transaction.query(sql(select).bind("ids", ids.clone())).await?;
+            let delete = "delete d from {rows} straight_join @delayed d force index (primary) on d.id = unhex(r.id)";
+            transaction.execute(sql(delete).rows(Rows::of("id", ids))).await.map(|_| taken)
         }
     }
 }
@@ -141,6 +153,7 @@ pub(crate) async fn lock_schedules(
     let place = match database.engine() {
         Postgres => "current_database()",
         Sqlite => "(select file from pragma_database_list where name = 'main')",
+        Mysql => "database()",
     };
     let mut due = Vec::new();
     let timed = format!("next_at <= {{now}} and triggers = 0 and {NOT_FROZEN} order by next_at");
@@ -192,7 +205,7 @@ pub(crate) async fn move_on(
                  last_runs = r.runs, triggers = triggers - r.fired, error = r.problem
              from {rows} where s.name = r.name and s.name {in $names}"
         }
-        Sqlite => {
+        Sqlite | Mysql => {
             "update @schedules set next_at = $next, last_at = coalesce($last, last_at),
                  last_runs = $runs, triggers = triggers - $fired, error = $problem
              where name = $name"

@@ -1,9 +1,11 @@
 //! Stores and changes schedules. Where `next_at` is 0, the scheduler works it out from `changed_at`.
+//!
+//! MySQL assigns from left to right, so a column that is read comes after those that read it.
 
 use ferrybox_core::internal::CheckedSchedule;
 use ferrybox_core::{Cron, Error, EventId, Missed};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{Operation, Statement, message_rows};
 
 use super::waking;
@@ -68,6 +70,7 @@ pub fn set_frozen(database: &Database, frozen: bool) -> Operation<bool> {
     let sql = |template| database.sql("freeze or thaw the schedules", template).replanned();
     let freeze = match database.engine() {
         Postgres | Sqlite => "insert into @flags (name) values ('frozen') on conflict do nothing",
+        Mysql => "insert ignore into @flags (name) values ('frozen')",
     };
     let restart = "update @schedules set next_at = 0, changed_at = {now}
         where next_at <= {now} and exists (select 1 from @flags where name = 'frozen')";
@@ -93,6 +96,23 @@ const UPSERT: &str = "insert into @schedules as old
         next_at = case when old.paused then null
             when old.expression = $expression and old.zone = $zone then coalesce(old.next_at, 0) else 0 end
     where $declaration is null or old.declaration is distinct from $declaration";
+
+const UPSERT_ON_MYSQL: [&str; 2] = [
+    "insert into @schedules
+         (name, expression, zone, catch_up, deliver_to, declaration, declared_by, changed_at, next_at, {message})
+     values ($name, $expression, $zone, $catch_up, $deliver_to, $declaration, $declared_by, {now}, 0, {message_values})
+     on duplicate key update name = name",
+    "update @schedules set
+         changed_at = if(expression = $expression and zone = $zone and next_at is not null, changed_at, {now}),
+         next_at = case when paused then null
+             when expression = $expression and zone = $zone then coalesce(next_at, 0) else 0 end,
+         expression = $expression, zone = $zone, catch_up = $catch_up, deliver_to = $deliver_to,
+         id = $id, time = $time, type = $type, source = $source, `key` = $key, tenant = $tenant,
+         correlation_id = $correlation_id, causation_id = $causation_id, attributes = $attributes, payload = $payload,
+         declaration = coalesce($declaration, declaration), declared_by = coalesce($declared_by, declared_by),
+         edited = $declaration is null, error = null
+     where name = $name and ($declaration is null or not declaration <=> $declaration)",
+];
 
 /// Stores a schedule. One that `declared_by` a service declares replaces the stored one only if
 /// the declaration has changed, so an operator's edit outlasts a restart.
@@ -145,6 +165,7 @@ pub(crate) fn store(
     };
     let upserts: &[_] = match database.engine() {
         Postgres | Sqlite => &[UPSERT],
+        Mysql => &UPSERT_ON_MYSQL,
     };
     operation(database, upserts.iter().map(statement).collect())
 }

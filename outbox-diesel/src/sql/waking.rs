@@ -2,7 +2,7 @@
 
 use ferrybox_core::Error;
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{Session, Statement};
 
 /// What a scheduler is told.
@@ -12,7 +12,7 @@ const TESTING: &str = "test the notifications";
 pub(crate) fn has_notifications(database: &Database) -> bool {
     match database.engine() {
         Postgres => true,
-        Sqlite => false,
+        Sqlite | Mysql => false,
     }
 }
 

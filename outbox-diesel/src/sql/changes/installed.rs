@@ -2,11 +2,11 @@
 
 use ferrybox_core::{Error, ErrorKind, EventId};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::Session;
 
 use super::triggers::{Capture, literal, table_name};
-use super::{postgres, sqlite};
+use super::{mysql, postgres, sqlite};
 
 const LOOKING: &str = "look for the triggers";
 
@@ -58,6 +58,12 @@ impl Capture {
                      and instr(sql, $mark) > 0 order by 1",
                 format!("* 1000, {}, ", literal(self.event_type)),
             ),
+            Mysql => (
+                "select distinct left(trigger_name, length('@changes_') + 8) from information_schema.triggers
+                 where trigger_schema = database() and event_object_table = $table
+                     and instr(trigger_name, '@changes_') = 1 and instr(action_statement, $mark) > 0 order by 1",
+                mysql::mark(self.event_type),
+            ),
         };
         let select = database.sql(LOOKING, select).bind("table", self.bound_name(database));
         session.query(select.bind("mark", mark)).await
@@ -104,6 +110,8 @@ impl Capture {
                  from pg_trigger join pg_class c on c.oid = tgrelid where tgname = $usual and not relispartition",
             ),
             Sqlite => ("lower($table)", "select true from sqlite_master where name = $usual || '_insert'"),
+            // No trigger there is without its record.
+            Mysql => ("$table", "select null"),
         };
         let select = format!(
             "select coalesce({full_name}, ''),
@@ -155,6 +163,7 @@ pub(super) async fn forget(
         let remove = match database.engine() {
             Postgres => postgres::remove(database, name),
             Sqlite => sqlite::remove(name),
+            Mysql => mysql::remove(&mysql::names(database, session, name).await?),
         };
         session.batch(REMOVING, remove).await?;
         let delete = database.sql(REMOVING, "delete from @captures where name = $name");

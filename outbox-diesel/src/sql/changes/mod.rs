@@ -1,6 +1,7 @@
 //! Installs and removes the triggers that publish a table's changes.
 
 mod installed;
+mod mysql;
 mod postgres;
 mod sqlite;
 mod triggers;
@@ -10,7 +11,7 @@ use std::time::Duration;
 use ferrybox_core::internal::causes;
 use ferrybox_core::{Error, ErrorKind};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::Session;
 pub(crate) use triggers::{Capture, Triggers};
 
@@ -26,6 +27,13 @@ pub(crate) async fn columns(
              from pg_attribute where attrelid = to_regclass($table) and attnum > 0 and not attisdropped order by attnum"
         }
         Sqlite => "select name, pk, type from pragma_table_xinfo($table)",
+        Mysql => {
+            "select column_name, coalesce((select seq_in_index from information_schema.statistics s
+                 where s.table_schema = database() and s.table_name = $table and s.index_name = 'PRIMARY'
+                     and s.column_name = c.column_name), 0), data_type
+             from information_schema.columns c where table_schema = database() and table_name = $table
+             order by ordinal_position"
+        }
     };
     let select = database.sql("read the table's columns", select);
     database.query(select.bind("table", capture.bound_name(database))).await
@@ -39,6 +47,11 @@ async fn begin(database: &Database) -> Result<Session, Error> {
     let wait_briefly = match database.engine() {
         Postgres => "set local lock_timeout = '50ms'",
         Sqlite => "",
+        Mysql => {
+            // These are the session's settings.
+            transaction.taint();
+            "set lock_wait_timeout = 1, innodb_lock_wait_timeout = 1"
+        }
     };
     transaction.batch("change the triggers", wait_briefly).await?;
     Ok(transaction)
@@ -54,6 +67,7 @@ pub(crate) async fn install(triggers: &Triggers<'_>) -> Result<(), Error> {
     let sql = match database.engine() {
         Postgres if !found.on_table.is_empty() => postgres::function(triggers, name),
         Postgres | Sqlite => create(triggers, name, existing),
+        Mysql => mysql::replace(triggers, &mut transaction, name).await?,
     };
     // A column that is missing here is the condition's, and no migration of ours would help.
     let attempted = format!("install the triggers on {:?}", capture.table);
@@ -90,5 +104,6 @@ fn create(triggers: &Triggers<'_>, name: &str, existing: bool) -> String {
             postgres::remove(triggers.database, name) + &function + &trigger
         }
         Sqlite => sqlite::create(triggers, name, existing),
+        Mysql => mysql::create(triggers, name, mysql::FIRST_GENERATION),
     }
 }

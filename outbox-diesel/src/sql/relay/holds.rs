@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ferrybox_core::Error;
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{Rows, Session, Statement, micros, wait_of};
 
 use super::Row;
@@ -46,6 +46,12 @@ impl Holds<'_> {
                  on conflict (seq) do update
                  set active = true, attempts = excluded.attempts, error = excluded.error, due_at = excluded.due_at"
             }
+            Mysql => {
+                "insert into @holds (seq, lane, `key`, active, attempts, error, since, due_at)
+                 values {each}($seq, $lane, $key, true, $attempts, $error, {now}, {now} + $wait){comma}
+                 on duplicate key update
+                     active = true, attempts = values(attempts), error = values(error), due_at = values(due_at)"
+            }
         });
         self.transaction.execute(upsert.rows(rows)).await.map(drop)
     }
@@ -58,6 +64,15 @@ impl Holds<'_> {
                     where active and due_at <= {now} and lane {in $lanes} returning key, seq";
                 self.transaction.query(self.sql(update)).await
             }
+            Mysql => {
+                let select = "select `key`, seq from @holds where active and due_at <= {now} and lane {in $lanes}";
+                let due: Vec<(Option<String>, i64)> =
+                    self.transaction.query(self.sql(select)).await?;
+                let update = "update {rows} straight_join @holds h force index (primary) on h.seq = r.seq set h.active = false";
+                let update =
+                    self.sql(update).rows(Rows::of("seq", due.iter().map(|(_, seq)| *seq)));
+                self.transaction.execute(update).await.map(|_| due)
+            }
         }
     }
 
@@ -68,6 +83,13 @@ impl Holds<'_> {
                 "delete from @holds as h where not active and lane {in $lanes}
                  and (select 1 from @outbox where seq = h.seq) is null",
             ),
+            Mysql => {
+                let select = "select seq from @holds h where not active and lane {in $lanes}
+                    and (select 1 from @outbox where seq = h.seq) is null";
+                let spent: Vec<i64> = self.transaction.query(self.sql(select)).await?;
+                let delete = "delete h from {rows} straight_join @holds h force index (primary) on h.seq = r.seq";
+                self.sql(delete).rows(Rows::of("seq", spent))
+            }
         };
         self.transaction.execute(delete).await.map(drop)
     }

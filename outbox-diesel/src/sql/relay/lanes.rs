@@ -2,8 +2,8 @@
 
 use ferrybox_core::Error;
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
-use ferrybox_diesel::internal::Session;
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
+use ferrybox_diesel::internal::{Rows, Session};
 use uuid::Uuid;
 
 /// A relay's place among the live ones.
@@ -33,6 +33,23 @@ pub(crate) async fn deal(database: &Database, seat: Seat) -> Result<Vec<(i64, bo
                 where lane {in $locked}
                     and (owner = $node or not exists (select 1 from @nodes where id = l.owner and not gone))";
             sql(deal).bind("locked", locked)
+        }
+        Mysql => {
+            let wanted =
+                "select lane from @lanes l where owner = $node or (lane % $seats = $position and
+                not exists (select 1 from @nodes where id = l.owner and not gone)) order by lane";
+            let lanes: Vec<i64> = transaction.query(sql(wanted)).await?;
+            let lock = "select 1 from {rows} straight_join @lanes l force index (primary) on l.lane = r.lane for update";
+            transaction.execute(sql(lock).rows(Rows::of("lane", lanes.clone()))).await?;
+            let still_wanted = transaction
+                .query(sql(wanted))
+                .await?
+                .into_iter()
+                .filter(|lane| lanes.contains(lane));
+            let deal =
+                "update {rows} straight_join @lanes l force index (primary) on l.lane = r.lane
+                set l.owner = case when l.lane % $seats = $position then $node end";
+            sql(deal).rows(Rows::of("lane", still_wanted))
         }
     };
     transaction.execute(deal).await?;

@@ -5,7 +5,7 @@
 
 use ferrybox_core::{Error, ErrorKind};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::Session;
 
 const LOOKING: &str = "look at the outbox";
@@ -41,6 +41,8 @@ pub(super) fn life_sql(database: &Database) -> &'static str {
     match database.engine() {
         Postgres => "(select @outbox_life())",
         Sqlite => "0",
+        // InnoDB keeps its counter through a crash, but another server has its own.
+        Mysql => "crc32(concat_ws(' ', @@hostname, @@port, @@server_id))",
     }
 }
 
@@ -48,6 +50,8 @@ pub(super) fn top_sql(database: &Database) -> &'static str {
     match database.engine() {
         Postgres => "@outbox_top()",
         Sqlite => "coalesce((select seq from sqlite_sequence where name = '@outbox'), 0)",
+        // Nothing tells which numbers can still commit. With this top, none is ever settled.
+        Mysql => "0",
     }
 }
 

@@ -3,7 +3,7 @@
 use ferrybox_core::bytes::Bytes;
 use ferrybox_core::{Error, Message};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{self, FromRow, Statement};
 
 use super::Row;
@@ -69,6 +69,7 @@ impl Read<'_> {
         let tracked: Vec<_> = self.tracked.iter().copied().filter(in_range).collect();
         let select = match database.engine() {
             Postgres | Sqlite => self.with_state(database, tracked),
+            Mysql => self.select_on_mysql(database, tracked),
         };
         let listed: internal::Value = match self.which {
             Which::AllKeysBut(keys) | Which::Keys(keys) => keys.clone().into(),
@@ -126,6 +127,29 @@ impl Read<'_> {
              ) found on true"
         );
         database.sql(READING, select).bind("tracked", tracked)
+    }
+
+    /// It starts at the outbox's first row, so it leaps over each long run of those in the window.
+    fn select_on_mysql(&self, database: &Database, mut tracked: Vec<i64>) -> Statement {
+        const LONG_RUN: usize = 32;
+        tracked.sort_unstable();
+        let (mut leaps, mut scattered) = (String::new(), Vec::new());
+        for run in tracked.chunk_by(|seq, next| seq + 1 == *next) {
+            match run {
+                [first, .., last] if run.len() >= LONG_RUN => {
+                    leaps += &format!(" and (seq < {first} or seq > {last})")
+                }
+                _ => scattered.extend(run),
+            }
+        }
+        let select = format!(
+            "select seq, lane, {}, 0, null, length(payload), id, time, type, source, o.key, tenant,
+                 correlation_id, causation_id, attributes, if(length(payload) <= $largest_payload, payload, '')
+             from @outbox o force index (primary) where seq > $after{leaps}{} order by seq limit $limit",
+            life_sql(database),
+            self.filters(&scattered)
+        );
+        database.sql(READING, select).bind("tracked", scattered)
     }
 
     fn gather(&self, lines: Vec<Line>) -> Found {

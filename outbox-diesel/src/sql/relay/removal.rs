@@ -3,7 +3,7 @@
 
 use ferrybox_core::{Error, EventId, Message};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{Kind, Rows, Session, Statement, message_rows};
 
 use super::life::Life;
@@ -11,6 +11,9 @@ use super::life::Life;
 const ATTEMPTED: &str = "remove rows from the outbox";
 /// Rows are deleted by their range if they are at least one in this many of it.
 const SPARSEST_RANGE: usize = 4;
+
+const DELETE_ON_MYSQL: &str = "delete o from {rows}
+    straight_join @outbox o force index (primary) on o.seq = r.seq where o.id = unhex(r.id)";
 
 fn pairs(rows: &[(i64, EventId)]) -> Rows {
     let mut pairs = Rows::new("seq, id");
@@ -44,6 +47,14 @@ pub(crate) async fn remove_confirmed(
             let keep = "insert into @sent (at, seq, kind, {message})
                 select {now}, seq, $kind, {message} from @outbox where seq {in $seqs} and id {in $ids}";
             (sql(keep), sql("delete from @outbox where seq {in $seqs} and id {in $ids}"))
+        }
+        Mysql => {
+            let keep = "insert into @sent (at, seq, kind, {message})
+                select {now}, o.seq, $kind, o.id, time, type, source, o.key, tenant, correlation_id,
+                    causation_id, attributes, payload
+                from {rows} straight_join @outbox o force index (primary) on o.seq = r.seq
+                where o.id = unhex(r.id) for update";
+            (sql(keep).rows(pairs(&rows)), sql(DELETE_ON_MYSQL).rows(pairs(&rows)))
         }
     };
     if history.is_some() {
@@ -100,6 +111,12 @@ pub(crate) async fn take(
              and (select @outbox_life()) = $life and seq {in $seqs} returning seq"
         }
         Sqlite => "delete from @outbox where seq = $seq and id = $id returning seq",
+        Mysql => {
+            let lock = "select o.seq from {rows} straight_join @outbox o force index (primary) on o.seq = r.seq
+                where o.id = unhex(r.id) for update";
+            let found = transaction.query(sql(lock)).await?;
+            return transaction.execute(sql(DELETE_ON_MYSQL)).await.map(|_| found);
+        }
     };
     transaction.query(sql(delete)).await
 }
@@ -108,6 +125,9 @@ pub(crate) fn keep_unrouted(database: &Database, messages: &[&Message]) -> Vec<S
     let insert = match database.engine() {
         Postgres | Sqlite => {
             "insert into @unrouted (at, {message}) select {now}, {message} from {rows} order by n"
+        }
+        Mysql => {
+            "insert into @unrouted (at, {message}) values {each}({now}, {message_values}){comma}"
         }
     };
     let groups = message_rows("", messages.iter().map(|message| (*message, [])));
