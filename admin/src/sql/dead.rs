@@ -2,7 +2,7 @@
 
 use ferrybox_core::Error;
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use jiff::Timestamp;
 
 use super::WINDOW;
@@ -37,6 +37,7 @@ pub(crate) async fn orphaned_subscription(
 ) -> Result<Option<String>, Error> {
     let flag = match database.engine() {
         Postgres | Sqlite => "'retired/' || m.subscription",
+        Mysql => "concat('retired/', m.subscription)",
     };
     let select = format!(
         "select m.subscription from @dead m where case when m.queue is not null

@@ -2,7 +2,7 @@
 
 use ferrybox_core::{Error, ErrorKind};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{Cause, Statement};
 use jiff::Timestamp;
 
@@ -77,5 +77,8 @@ fn has_cause(Source { engine, error, .. }: &Source) -> String {
     match engine {
         Postgres => format!("{error} ~ $cause_pattern"),
         Sqlite => format!("ferrybox_has_cause({error}, $cause)"),
+        Mysql => format!(
+            "convert({error} using utf8mb4) collate utf8mb4_bin regexp concat('(?s)', $cause_pattern)"
+        ),
     }
 }

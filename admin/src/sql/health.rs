@@ -2,7 +2,7 @@
 
 use ferrybox_core::Error;
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use jiff::Timestamp;
 
 const READING_OUTCOMES: &str = "read the subscriptions' outcomes";
@@ -14,6 +14,7 @@ pub(crate) async fn name(database: &Database) -> Result<(String, Option<String>)
             "select current_database()::text, host(inet_server_addr()) || ':' || inet_server_port()"
         }
         Sqlite => "select file, null from pragma_database_list where name = 'main'",
+        Mysql => "select database(), concat(@@hostname, ':', @@port)",
     };
     Ok(database
         .query(database.sql("read the database's name", select))

@@ -2,7 +2,7 @@
 
 use ferrybox_core::{Error, EventId};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 
 use super::WINDOW;
 use super::filters::{bind, conditions};
@@ -171,6 +171,13 @@ pub(crate) async fn sent_from(
                 "select {columns} from (select * from @sent m where {part} and at >= $from order by at limit {WINDOW}) m
                  where m.correlation_id = $correlation_id limit {limit}"
             ),
+            // It would copy each payload of the window.
+            Mysql => format!(
+                "select {columns} from (
+                     select kind, at, seq, correlation_id from @sent m where {part} and at >= $from order by at limit {WINDOW}
+                 ) near straight_join @sent m on m.kind = near.kind and m.at = near.at and m.seq = near.seq
+                 where near.correlation_id = $correlation_id limit {limit}"
+            ),
         };
         let select = database.sql(READING_TIMELINE, select).bind("from", from);
         found.extend(database.read(select.bind("correlation_id", correlation_id)).await?);
@@ -193,6 +200,11 @@ pub(crate) async fn stuck(
              from @waiting m where m.error is not null order by m.seq limit {limit}",
             most_behind + 1
         ),
+        Mysql => format!(
+            "select {waiting}, if((select 1 from @waiting w where w.queue = m.queue limit 1 offset {most_behind}), {most_behind},
+                 (select count(*) - 1 from @waiting w where w.queue = m.queue))
+             from @waiting m force index (failed) where m.has_failed = 1 order by m.seq limit {limit}"
+        ),
     };
     let held = match database.engine() {
         // An array is computed once, and leads PostgreSQL to an index.
@@ -200,6 +212,9 @@ pub(crate) async fn stuck(
             "select {pending}, cast(null as bigint) from @outbox m where m.seq = any(array({holds}))"
         ),
         Sqlite => format!("select {pending}, null from @outbox m where m.seq in ({holds})"),
+        Mysql => format!(
+            "select {pending}, null from ({holds}) held straight_join @outbox m on m.seq = held.seq"
+        ),
     };
     let mut found = Vec::new();
     for select in [waiting, held] {

@@ -1,8 +1,8 @@
 //! The log of operators' actions. A line is known by its id and its time.
 
-use ferrybox_core::{Error, EventId};
+use ferrybox_core::{Error, ErrorKind, EventId};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{FromRow, Rows, Session, Statement};
 use uuid::Uuid;
 
@@ -49,6 +49,13 @@ pub(crate) async fn may_update(
             .await?
             == [true]),
         Sqlite => Ok(true),
+        // A refusal leaves the transaction as it was.
+        Mysql => {
+            match transaction.execute(sql("update @actions set action = '' where false")).await {
+                Err(error) if error.kind() == ErrorKind::Denied => Ok(false),
+                tried => tried.map(|_| true),
+            }
+        }
     }
 }
 
@@ -77,6 +84,9 @@ pub(crate) async fn add_messages(
     let insert = match database.engine() {
         Postgres | Sqlite => {
             "insert into @acted_on (action, number, at, id) select $action, number, $at, id from {rows}"
+        }
+        Mysql => {
+            "insert into @acted_on (action, number, at, id) values {each}($action, $number, $at, $id){comma}"
         }
     };
     let insert = database.sql(LOGGING, insert).bind("action", action).bind("at", at);

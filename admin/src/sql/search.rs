@@ -2,7 +2,7 @@
 
 use ferrybox_core::{Error, attribute};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::Statement;
 use uuid::Uuid;
 
@@ -86,14 +86,24 @@ impl<'a> Searched<'a> {
                   from (select * from @{table} m where {part} order by {order} {direction} limit {beyond}) m
                   window ahead as (order by {order} {direction} rows unbounded preceding)) m"
             )),
+            // It would copy each payload of the window.
+            Mysql => ("counted", format!(
+                "(select seq, place, row_number() over ahead as position, sum(size) over (ahead rows unbounded preceding) as bytes
+                  from (select seq, {order} as place, length(payload) as size from @{table} m where {part}
+                      order by {order} {direction} limit {beyond}) m
+                  window ahead as (order by place {direction})) counted
+                 straight_join @{table} m on {part} and {order} = counted.place and m.seq = counted.seq"
+            )),
         };
         let (in_attributes, in_payload) = match engine {
             Postgres => ("strpos(m.attributes, $foreign)", "position($bytes in m.payload)"),
             Sqlite => ("instr(m.attributes, $foreign)", "instr(cast(m.payload as blob), $bytes)"),
+            Mysql => ("instr(m.attributes, $foreign)", "instr(m.payload, $bytes)"),
         };
         let has_text = |error: &str| match engine {
             Postgres => format!("strpos(lower({error}), lower($text)) > 0"),
             Sqlite => format!("instr(lower({error}), lower($text)) > 0"),
+            Mysql => format!("instr(lower(convert({error} using utf8mb4)), lower($text)) > 0"),
         };
         // Few rows of the outbox have an error, so they are looked up once and not for each.
         let in_error = match self.source.state {

@@ -1,7 +1,7 @@
 //! How each state's table is read, as SQL fragments over the alias `m`.
 
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{self, Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{self, Mysql, Postgres, Sqlite};
 
 use crate::filter::State;
 
@@ -51,6 +51,9 @@ impl Source {
         let columns: &[&str] = match self.engine {
             _ if self.tiebreak == "''" => &[],
             Postgres | Sqlite => &[self.tiebreak],
+            // It would sort the whole table for an expression.
+            Mysql if self.has_message => &["m.seq"],
+            Mysql => &["m.id", "m.subscription"],
         };
         columns.iter().map(|column| format!(", {column} {}", self.direction())).collect()
     }
@@ -73,7 +76,7 @@ impl Source {
         let row = if self.has_rows { "m.seq" } else { "null" };
         let sensitive = match self.engine {
             Postgres => "string_agg(names, ',')",
-            Sqlite => "group_concat(names)",
+            Sqlite | Mysql => "group_concat(names)",
         };
         let message = match self.has_message {
             true => format!(
@@ -93,6 +96,7 @@ impl Source {
         let engine = database.engine();
         let (no_text, no_number) = match engine {
             Postgres | Sqlite => ("cast(null as text)", "cast(null as bigint)"),
+            Mysql => ("null", "null"),
         };
         let plain = Self {
             state,
@@ -126,6 +130,7 @@ impl Source {
                 "(m.id::text || m.subscription) collate \"C\"",
             ),
             Sqlite => ("printf('%019d', m.seq)", "(hex(m.id) || m.subscription)"),
+            Mysql => ("lpad(m.seq, 19, '0')", "concat(hex(m.id), m.subscription)"),
         };
         match state {
             State::Unrouted => plain,

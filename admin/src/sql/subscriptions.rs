@@ -2,7 +2,7 @@
 
 use ferrybox_core::Error;
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::Session;
 use ferrybox_diesel::internal::subscriptions::retired_flag;
 
@@ -19,6 +19,10 @@ pub(crate) async fn waiting_keys(database: &Database) -> Result<Vec<(String, u64
         Postgres | Sqlite => {
             "select name, (select count(*) from (select 1 from @queues where subscription = name limit 10000) counted)
              from @subscriptions"
+        }
+        Mysql => {
+            "select name, if((select 1 from @queues where subscription = name limit 1 offset 10000), 10000,
+                 (select count(*) from @queues where subscription = name)) from @subscriptions"
         }
     };
     database.read(database.sql("count the waiting keys", select)).await
@@ -58,6 +62,7 @@ pub(crate) async fn retire(
         "delete from @outcomes where subscription = $name",
         match database.engine() {
             Postgres | Sqlite => "insert into @flags (name) values ($flag) on conflict do nothing",
+            Mysql => "insert into @flags (name) values ($flag) on duplicate key update name = name",
         },
     ];
     let sql = |template| {

@@ -32,7 +32,7 @@ pub(crate) struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Options for every command")]
 pub(crate) struct Shared {
-    /// A PostgreSQL URL or connection string, or the path of a SQLite file
+    /// A PostgreSQL URL or connection string, a mysql:// or mariadb:// URL, or the path of a SQLite file
     #[arg(long, global = true, value_name = "URL", env = "DATABASE_URL", hide_env_values = true)]
     pub(crate) database: Option<String>,
     /// An amqp://, kafka:// or nats:// URL
@@ -44,7 +44,7 @@ pub(crate) struct Shared {
         hide_env_values = true
     )]
     pub(crate) transport: Option<String>,
-    /// The schema on PostgreSQL, or the tables' prefix on SQLite
+    /// The schema on PostgreSQL, or the tables' prefix elsewhere
     #[arg(
         long,
         global = true,
@@ -122,7 +122,7 @@ fn whole_id(text: &str) -> Result<EventId, &'static str> {
 pub(crate) enum Command {
     /// Create ferrybox's tables, or bring them up to date
     Migrate {
-        /// Print the SQL and change nothing; it is for PostgreSQL unless --database is a file
+        /// Print the SQL and change nothing; it is for the kind of --database, or else PostgreSQL
         #[arg(long)]
         print: bool,
         /// Print only the SQL for tables that are at this version

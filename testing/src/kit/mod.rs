@@ -49,7 +49,7 @@ impl TestKit {
         Self { directory: Some(directory), ..Self::on(&database).await }
     }
 
-    /// A kit on a database of your own, for handlers that take a PostgreSQL connection. Give each
+    /// A kit on a database of your own, for handlers that take a server's connection. Give each
     /// test its own namespace.
     pub async fn on(database: &Database) -> Self {
         must(database.migrate().await);

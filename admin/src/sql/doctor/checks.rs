@@ -2,7 +2,7 @@
 
 use ferrybox_core::{Diagnosis, Error, ErrorKind};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Engine::{Postgres, Sqlite};
+use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 
 pub(super) const RIGHTS_REMEDY: &str = "grant the rights that docs/rights.md lists";
 
@@ -58,6 +58,10 @@ async fn has_every_table(database: &Database, found: &mut Diagnosis) -> Result<b
     let select = match database.engine() {
         Postgres => "select tablename::text from pg_tables where schemaname = '{channel}'",
         Sqlite => "select substr(name, length('@') + 1) from sqlite_master where name glob '@*'",
+        Mysql => {
+            "select substr(table_name, length('@') + 1) from information_schema.tables
+             where table_schema = database() and instr(table_name, '@') = 1"
+        }
     };
     let present: Vec<String> = database.query(database.sql("list the tables", select)).await?;
     let missing: Vec<_> =

@@ -1,6 +1,7 @@
 //! The doctor's checks of a database: each query stands beside its remedy.
 
 mod checks;
+mod mysql;
 mod postgres;
 mod rights;
 mod sqlite;
@@ -14,5 +15,6 @@ pub(crate) async fn look(database: &Database, found: &mut Diagnosis) -> Result<b
     match database.engine() {
         Engine::Postgres => postgres::look(database, found).await,
         Engine::Sqlite => sqlite::look(database, found).await,
+        Engine::Mysql => mysql::look(database, found).await,
     }
 }
