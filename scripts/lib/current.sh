@@ -42,13 +42,15 @@ use_own_libraries() {
 # Prints the root under which a suite's packages are.
 # debian_root SUITE PACKAGE...
 debian_root() {
-  local root=$current/$1 programs
+  local root programs
+  root=$current/$1-$(cksum <<<"$*" | cut -d' ' -f1)
   [ -d "$current" ] || mkdir -m 755 "$current"
   [ -O "$current" ] || die "$current belongs to someone else."
   if [ ! -e "$root/complete" ]; then
     echo "Unpacking ${*:2} from Debian $1" >&2
     unpack_debian "$1" "$root" "${@:2}" >&2
-    mapfile -t programs < <(find "$root"/usr/lib/{postgresql,erlang} "$root/usr/sbin/pgbouncer" -maxdepth 0 2>/dev/null)
+    mapfile -t programs < <(find "$root"/usr/lib/{postgresql,erlang} "$root"/usr/sbin/{pgbouncer,mariadbd,mysqld} "$root"/usr/bin/my_print_defaults \
+      -maxdepth 0 2>/dev/null)
     use_own_libraries "$root" "${programs[@]}"
     [ ! -e "$root/usr/lib/erlang/bin/erl" ] || sed -i "s|ROOTDIR=/usr|ROOTDIR=$root/usr|" "$root/usr/lib/erlang/bin/erl"
     touch "$root/complete"
@@ -56,11 +58,12 @@ debian_root() {
   echo "$root"
 }
 
-# Exports the variables with which scripts/services starts PostgreSQL VERSION, PgBouncer and RabbitMQ 4.
+# Exports the variables with which scripts/services starts PostgreSQL VERSION, PgBouncer, MariaDB 11
+# and RabbitMQ 4.
 # use_current_servers 17|18
 use_current_servers() {
   local stable postgres
-  stable=$(debian_root trixie postgresql-17 pgbouncer rabbitmq-server)
+  stable=$(debian_root trixie postgresql-17 pgbouncer rabbitmq-server mariadb-server-core mariadb-client-core)
   case $1 in
     17) postgres=$stable ;;
     18) postgres=$(debian_root forky postgresql-18) ;;
@@ -69,4 +72,12 @@ use_current_servers() {
   export FERRYBOX_TEST_PROGRAMS_POSTGRES=$postgres/usr/lib/postgresql/$1/bin
   export FERRYBOX_TEST_PROGRAMS_PGBOUNCER=$stable/usr/sbin/pgbouncer
   export FERRYBOX_TEST_PROGRAMS_RABBITMQ=$stable
+  export FERRYBOX_TEST_PROGRAMS_MYSQL=$stable/usr/sbin/mariadbd
+}
+
+# Has scripts/services start Oracle's MySQL in place of MariaDB.
+use_oracles_mysql() {
+  local root
+  root=$(debian_root sid mysql-server-core)
+  export FERRYBOX_TEST_PROGRAMS_MYSQL=$root/usr/sbin/mysqld
 }

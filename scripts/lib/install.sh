@@ -36,12 +36,13 @@ need() {
   command -v "$1" >/dev/null || apt_install "${@:2}"
 }
 
-# What building with every feature takes: libpq for sync Diesel, and the rest for librdkafka.
+# What building with every feature takes: libpq and libmariadb for sync Diesel, and the rest for librdkafka.
 need_build_tools() {
   need make make
   need c++ g++
   need pkg-config pkg-config
   pkg-config --exists libpq || apt_install libpq-dev
+  pkg-config --exists mysqlclient || apt_install libmariadb-dev libmariadb-dev-compat
   pkg-config --exists openssl || apt_install libssl-dev
   pkg-config --exists zlib || apt_install zlib1g-dev
 }
