@@ -26,6 +26,7 @@ macro_rules! rounds {
 
 rounds!(
     in_memory_on_sqlite "--database sqlite",
+    in_memory_on_mysql "--database mysql",
     in_memory_on_postgres "--transport memory",
     over_rabbitmq "--transport amqp",
     over_kafka "--transport kafka",

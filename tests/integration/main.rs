@@ -59,6 +59,7 @@ mod sqlite {
     #[path = "sqlite.rs"]
     mod only;
     pub(crate) mod store;
+    mod version_1;
 }
 
 #[cfg(feature = "servers")]
@@ -72,6 +73,23 @@ mod postgres {
     }
 
     #[path = "postgres/mod.rs"]
+    mod only;
+    pub(crate) mod store;
+    mod version_1;
+}
+
+#[cfg(feature = "servers")]
+#[path = "."]
+mod mysql {
+    pub(crate) type Conn = diesel_async::AsyncMysqlConnection;
+    type SyncConn = diesel::MysqlConnection;
+
+    /// A database for each test, since a catalog with thousands of tables is slow to read.
+    fn location(_: &std::path::Path) -> String {
+        ferrybox_tests::servers::new_mysql_database(&ferrybox_tests::servers::shared("MYSQL_URL"))
+    }
+
+    #[path = "mysql/mod.rs"]
     mod only;
     pub(crate) mod store;
 }

@@ -63,8 +63,8 @@ fn a_location_that_cannot_work_is_refused_with_the_reason() {
     let error = |url| Database::new(url).unwrap_err().to_string();
     assert!(error(":memory:").contains("use a file"));
     assert!(
-        error("mysql://app:hunter2@db/shop")
-            .ends_with("neither a postgres:// URL nor the path of a SQLite file")
+        error("oracle://app:hunter2@db/shop")
+            .ends_with("neither a postgres://, mysql:// or mariadb:// URL nor the path of a SQLite file")
     );
     assert!(error("postgres://app:hunter2@db/shop?schema=a").ends_with("unknown option `schema`"));
     assert!(

@@ -14,6 +14,16 @@ pub fn shared(name: &str) -> String {
     })
 }
 
+/// Creates a database on the server of a MySQL URL, and returns its URL.
+#[cfg(feature = "servers")]
+pub fn new_mysql_database(url: &str) -> String {
+    use diesel::connection::{Connection, SimpleConnection};
+    let name = crate::unique();
+    let mut connection = diesel::MysqlConnection::establish(url).expect("MySQL answers");
+    connection.batch_execute(&format!("create database {name}")).expect("a new database");
+    format!("{}/{name}", url.rsplit_once('/').expect("a database in the URL").0)
+}
+
 /// Servers of one's own. Dropping it stops them.
 pub struct Private {
     directory: TempDir,

@@ -8,6 +8,8 @@ mod connecting;
 mod down;
 mod mending;
 mod mistakes;
+#[cfg(feature = "servers")]
+mod mysql;
 mod operating;
 mod publishing;
 

@@ -270,6 +270,10 @@ async fn a_search_of_the_outbox_is_bounded_and_says_so() {
             world.series(45_000)
         ))
         .await;
+    if world.is_mysql() {
+        // That insert has drawn numbers to spare, and the estimate goes by them.
+        world.run("alter table @outbox auto_increment = 45001").await;
+    }
     let needle = of_tenant("acme", 0);
     world.publish([needle.clone()]).await;
     assert_eq!(

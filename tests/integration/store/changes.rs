@@ -24,7 +24,7 @@ pub(crate) async fn sent(world: &World) -> Vec<ferrybox::Message> {
     std::mem::take(&mut broker.arrived.lock())
 }
 
-async fn changes(world: &World) -> Vec<Seen> {
+pub(crate) async fn changes(world: &World) -> Vec<Seen> {
     let seen = |message: &ferrybox::Message| {
         let Change { kind, previous, current, .. } =
             message.decode::<Change<Order>>().unwrap().into_event();
@@ -40,7 +40,7 @@ async fn changes(world: &World) -> Vec<Seen> {
     all
 }
 
-fn change(key: &str, kind: ChangeKind, previous: &str, current: &str) -> Seen {
+pub(crate) fn change(key: &str, kind: ChangeKind, previous: &str, current: &str) -> Seen {
     let status = |text: &str| (!text.is_empty()).then(|| text.to_owned());
     (key.to_owned(), kind, status(previous), status(current))
 }
@@ -52,7 +52,7 @@ pub(crate) fn orders(world: &World) -> TableChanges {
 #[tokio::test(flavor = "multi_thread")]
 async fn triggers_publish_matching_changes_with_both_rows() {
     let world = World::new().await;
-    world.run("create table @orders (shop text, id bigint, status text, secret text, primary key (shop, id))").await;
+    world.run("create table @orders (shop varchar(10), id bigint, status text, secret text, primary key (shop, id))").await;
     world.run("insert into @orders values ('a', 1, 'paid', 's'), ('a', 2, 'draft', 's')").await;
     let triggers = orders(&world)
         .columns(&["id", "status"])
@@ -90,7 +90,9 @@ async fn printed_sql_works_in_the_migration_that_creates_the_table() {
     assert!(error.to_string().ends_with("there is no such table"), "{error}");
     let sql =
         orders(&world).key(&["id"]).columns(&["id", "status"]).sql(&world.outbox).await.unwrap();
-    world.run(&format!("create table @orders (id bigint, status text); {sql} insert into @orders values (1, 'new')")).await;
+    let migration = world.sql("create table @orders (id bigint, status text);") + &sql;
+    world.connect().await.batch_execute(&migration).await.unwrap();
+    world.run("insert into @orders values (1, 'new')").await;
     assert_eq!(changes(&world).await, [change("1", ChangeKind::Insert, "", "new")]);
 
     for (mistaken, named) in [
@@ -142,7 +144,8 @@ async fn installing_after_a_migration_repeats_no_event() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_wide_row_has_its_tenant_and_every_column_and_survives_a_rename() {
     let world = World::new().await;
-    let columns: Vec<_> = (0..150).map(|number| format!("c{number} text default '}}{{'")).collect();
+    let columns: Vec<_> =
+        (0..150).map(|number| format!("c{number} varchar(9) default '}}{{'")).collect();
     world
         .run(&format!(
             "create table @orders (id bigint primary key, shop text, {})",
@@ -150,7 +153,10 @@ async fn a_wide_row_has_its_tenant_and_every_column_and_survives_a_rename() {
         ))
         .await;
     orders(&world).tenant("shop").install(&world.outbox).await.unwrap();
-    world.run("insert into @orders (id, shop) values (1, 'acme'); alter table @orders rename id to number").await;
+    world.run("insert into @orders (id, shop) values (1, 'acme'); alter table @orders rename column id to number").await;
+    if world.is_mysql() {
+        orders(&world).tenant("shop").install(&world.outbox).await.unwrap();
+    }
     world.run("update @orders set shop = null; update @orders set shop = 'two\nlines'").await;
     let sent = sent(&world).await;
     let origins: Vec<_> =
@@ -171,43 +177,10 @@ async fn a_condition_means_what_it_does_in_a_select_and_other_columns_can_be_dro
     world
         .run("create table @orders (id integer primary key, status text, name text, s text)")
         .await;
-    let more = if world.is_postgres() { "" } else { " and status = 200 and rowid > 0" };
+    let more = world.pick("", " and status = 200 and rowid > 0", " and status = 200");
     let triggers = orders(&world).key(&["name"]).columns(&["id", "status"]);
     triggers.condition(&format!("id = '1'{more}")).install(&world.outbox).await.unwrap();
     world.run("alter table @orders drop column s; insert into @orders values (1, '200', ''), (2, '200', '')").await;
     let sent = sent(&world).await;
     assert!(sent.len() == 1 && sent[0].key().is_some(), "{sent:?}");
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_trigger_of_version_1_goes_on_and_is_replaced_without_repeating_a_row() {
-    let world = World::new().await;
-    let name = format!("{}_changes_0123abcd", world.database.namespace());
-    let earlier = match world.is_postgres() {
-        true => format!(
-            "create function @{name}() returns trigger language plpgsql as $$ begin
-                perform @publish(type => 'test.order_changed', key => new.id::text, source => 'test',
-                    data => jsonb_build_object('kind', 'insert', 'previous', null, 'current', to_jsonb(new.*)));
-                return null;
-            end $$;
-            create trigger {name} after insert or update or delete on @orders for each row execute function @{name}()"
-        ),
-        false => format!(
-            "create trigger {name}_insert after insert on @orders begin
-                insert into @outbox (lane, id, time, type, source, key, correlation_id, payload)
-                select 0, randomblob(16), 1 * 1000, 'test.order_changed', 'test', new.id, 'c', cast(json_object(
-                    'kind', 'insert', 'current', json_object('id', new.id, 'status', new.status)) as blob);
-            end"
-        ),
-    };
-    world
-        .run(&format!("create table @orders (id bigint primary key, status text); {earlier}"))
-        .await;
-    world.run("insert into @orders values (1, 'a')").await;
-    orders(&world).publish_existing().install(&world.outbox).await.unwrap();
-    world.run("insert into @orders values (2, 'b'); delete from @orders where id = 2").await;
-    let (insert, delete) = (ChangeKind::Insert, ChangeKind::Delete);
-    let expected =
-        [change("1", insert, "", "a"), change("2", insert, "", "b"), change("2", delete, "b", "")];
-    assert_eq!(changes(&world).await, expected);
 }

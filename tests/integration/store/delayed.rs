@@ -88,14 +88,16 @@ async fn due_times_and_leases_follow_the_databases_clock() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn half_a_million_overdue_messages_drain_in_bounded_batches() {
+async fn a_flood_of_overdue_messages_drains_in_bounded_batches() {
     let world = World::new().await;
+    // MySQL's client is slow in a debug build.
+    let count = world.pick(500_000, 500_000, 50_000);
     world
         .run(&format!(
             "insert into @delayed (due_at, id, time, type, source, correlation_id, payload)
              select n, {}, 0, 'test.overdue', 'test', 'c', '1' from {}",
             world.random_id(),
-            world.series(500_000)
+            world.series(count)
         ))
         .await;
     let (sizes, broker) = (Arc::new(parking_lot::Mutex::new(Vec::new())), Scripted::reliable());
@@ -108,10 +110,10 @@ async fn half_a_million_overdue_messages_drain_in_bounded_batches() {
     .await;
     for fifth in 1..=5 {
         eventually("another fifth is sent", async || {
-            sizes.lock().iter().sum::<usize>() >= fifth * 100_000
+            sizes.lock().iter().sum::<usize>() >= fifth * count / 5
         })
         .await;
     }
-    assert_eq!(sizes.lock().iter().sum::<usize>(), 500_000);
+    assert_eq!(sizes.lock().iter().sum::<usize>(), count);
     assert!(sizes.lock().iter().all(|size| *size <= settings().relay.window));
 }

@@ -15,12 +15,9 @@ use crate::{Ask, step};
 
 /// A statement that takes far longer than any test waits.
 fn endless(world: &World) -> &'static str {
-    match world.is_postgres() {
-        true => "select pg_sleep(3600)",
-        false => {
-            "with recursive s(n) as (select 1 union all select n + 1 from s) select count(*) from s"
-        }
-    }
+    let counting =
+        "with recursive s(n) as (select 1 union all select n + 1 from s) select count(*) from s";
+    world.pick("select pg_sleep(3600)", counting, "select sleep(3600)")
 }
 
 async fn run_one(world: &World, subscription: Subscription) -> Service {
@@ -48,7 +45,7 @@ async fn a_handler_that_gives_up_on_its_own_statement_is_dead_after_its_attempts
         Ok(tokio::time::timeout(ms(100), conn.batch_execute(endless(&world))).await??)
     };
     // On SQLite nothing but the handler's own time-out can stop the statement.
-    let timeout = ms(if world.is_postgres() { 3_600_000 } else { 500 });
+    let timeout = ms(if world.is_sqlite() { 500 } else { 3_600_000 });
     let _service = run_one(&world, twice().on(Idempotent::new(impatient)).timeout(timeout)).await;
     assert_eq!(world.the_dead().await.0, 2);
 }
@@ -57,11 +54,12 @@ async fn a_handler_that_gives_up_on_its_own_statement_is_dead_after_its_attempts
 async fn a_triggers_words_do_not_make_its_failure_an_outage() {
     let world = World::new().await;
     world
-        .run(match world.is_postgres() {
-            true => "create function @veto() returns trigger language plpgsql as $$ begin raise 'deadlock detected'; end $$;
+        .run(world.pick(
+"create function @veto() returns trigger language plpgsql as $$ begin raise 'deadlock detected'; end $$;
                 create trigger veto before insert on @effects execute function @veto()",
-            false => "create trigger veto before insert on @effects begin select raise(abort, 'the disk account is locked'); end",
-        })
+            "create trigger veto before insert on @effects begin select raise(abort, 'the disk account is locked'); end",
+            "create trigger veto before insert on @effects for each row signal sqlstate '45000' set message_text = 'the table is full'",
+        ))
         .await;
     let _service = run_one(&world, twice().on(Idempotent::new(note))).await;
     assert_eq!(world.the_dead().await.0, 2);

@@ -141,7 +141,7 @@ async fn a_handler_that_runs_for_three_leases_is_not_started_again() {
         );
     }
     // Lanes that move would send it twice, which a plain handler may see.
-    let owners = if world.is_postgres() { 2 } else { 1 };
+    let owners = if world.is_sqlite() { 1 } else { 2 };
     let dealt = "select count(distinct owner) from @lanes where not exists (select 1 from @lanes where owner is null)";
     eventually("the lanes are dealt", async || world.number(dealt).await == owners).await;
     world.publish([step("k", 0)]).await;

@@ -170,10 +170,11 @@ async fn rows_that_reuse_the_numbers_of_rows_in_flight_are_not_taken_for_them() 
     let _relay = start(world.relay(broker.clone().confirming_once(gated))).await;
     world.publish([step("old", 0)]).await;
     eventually("it is in flight", async || broker.count() == 1).await;
-    let restart = match world.is_postgres() {
-        true => "truncate @outbox restart identity",
-        false => "delete from @outbox; delete from sqlite_sequence where name = '@outbox'",
-    };
+    let restart = world.pick(
+        "truncate @outbox restart identity",
+        "delete from @outbox; delete from sqlite_sequence where name = '@outbox'",
+        "truncate @outbox; begin",
+    );
     let reuse = async |conn: &mut Conn| {
         conn.batch_execute(&world.sql(restart)).await?;
         world.outbox.publish_all(conn, rounds(3, 1)).await

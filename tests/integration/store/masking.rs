@@ -104,11 +104,13 @@ async fn a_field_that_is_marked_late_is_masked_in_groups_and_in_the_log() {
     let world = World::new().await;
     world.bury(2, "acme", "''").await;
     for (row, name) in [(1, "SECRET-a"), (2, "SECRET-b")] {
-        let values =
-            format!("payload = '{{\"to\":\"{name}\"}}', error = 'no {name}', key = '{name}'");
+        let values = format!(
+            "payload = '{{\"to\":\"{name}\"}}', error = 'no {name}', {} = '{name}'",
+            world.key()
+        );
         world.run(&format!("update @dead set {values} where seq = {row}")).await;
     }
-    world.run("insert into @sensitive_fields values ('test.buried', 'to')").await;
+    world.run("insert into @sensitive_fields (type, names) values ('test.buried', 'to')").await;
     let groups = world.admin.dead_summary(ferrybox::admin::Grouping::Cause).await.unwrap().groups;
     assert_eq!((groups[0].filter.cause.as_deref(), groups[0].count), (Some("no ***"), 2));
     assert_eq!(world.admin.dead_groups().await.unwrap()[0].error, "no ***");
@@ -166,7 +168,7 @@ async fn a_table_changes_sensitive_columns_are_masked_in_its_payload_and_its_key
         const SENSITIVE_COLUMNS: &'static [&'static str] = &["email"];
     }
     let world = World::new().await;
-    world.run("create table @users (email text primary key)").await;
+    world.run("create table @users (email varchar(100) primary key)").await;
     let table = world.sql("@users").replace('"', "");
     TableChanges::of::<User>(&table).install(&world.outbox).await.unwrap();
     world.run("insert into @users values ('SECRET')").await;

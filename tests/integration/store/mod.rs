@@ -9,7 +9,6 @@ mod delayed;
 pub(crate) mod deploys;
 mod failures;
 mod finding;
-mod formats;
 mod grouping;
 mod handling;
 mod health;
@@ -35,6 +34,7 @@ use ferrybox::{
     Database, Dialect, Envelope, HandlerError, Inbox, IntoMessage, Outbox, RetryPolicy, Service,
     ServiceBuilder, Settings, Transport,
 };
+use ferrybox_diesel::internal::Engine;
 use ferrybox_tests::{eventually, unique};
 use tempfile::TempDir;
 
@@ -80,9 +80,10 @@ impl World {
 
     pub async fn migrated(self) -> Self {
         self.database.migrate().await.unwrap();
-        let serial = if self.is_postgres() { "bigserial" } else { "integer" };
+        let (serial, key) =
+            (self.pick("bigserial", "integer", "bigint auto_increment"), self.key());
         self.run(&format!(
-            "create table @effects (n {serial} primary key, label text, key text, number bigint)"
+            "create table @effects (n {serial} primary key, label text, {key} text, number bigint)"
         ))
         .await;
         self
@@ -116,9 +117,31 @@ impl World {
         self.database.dialect() == Dialect::Postgres
     }
 
+    pub fn is_sqlite(&self) -> bool {
+        self.database.dialect() == Dialect::Sqlite
+    }
+
+    pub fn is_mysql(&self) -> bool {
+        self.database.dialect() == Dialect::Mysql
+    }
+
+    /// The one for this database.
+    pub fn pick<T>(&self, postgres: T, sqlite: T, mysql: T) -> T {
+        match self.database.engine() {
+            Engine::Postgres => postgres,
+            Engine::Sqlite => sqlite,
+            Engine::Mysql => mysql,
+        }
+    }
+
+    /// The name of the column `key`.
+    pub fn key(&self) -> &'static str {
+        self.pick("key", "key", "`key`")
+    }
+
     pub async fn connect(&self) -> Conn {
         let mut connection = Conn::establish(&self.url).await.unwrap();
-        if !self.is_postgres() {
+        if self.is_sqlite() {
             connection.batch_execute("pragma busy_timeout = 60000").await.unwrap();
         }
         connection
@@ -130,7 +153,9 @@ impl World {
     }
 
     pub async fn run(&self, sql: &str) {
-        self.connect().await.batch_execute(&self.sql(sql)).await.unwrap();
+        let as_others =
+            self.pick("", "", "set sql_mode = concat(@@sql_mode, ',PIPES_AS_CONCAT'); ");
+        self.connect().await.batch_execute(&(as_others.to_owned() + &self.sql(sql))).await.unwrap();
     }
 
     pub async fn number(&self, sql: &str) -> i64 {
@@ -143,16 +168,23 @@ impl World {
 
     /// `from` for the numbers `n` from 1 to `count`.
     pub fn series(&self, count: usize) -> String {
-        match self.is_postgres() {
-            true => format!("generate_series(1, {count}) n"),
-            false => format!(
-                "(with recursive s(n) as (select 1 union all select n + 1 from s where n < {count}) select n from s)"
-            ),
-        }
+        let upto = |last: usize| {
+            format!(
+                "(with recursive s(n) as (select 1 union all select n + 1 from s where n < {last}) select n from s)"
+            )
+        };
+        // MySQL ends a recursion after 1,000 rounds.
+        let (high, low) = (upto(count.div_ceil(1000)), upto(1000));
+        let number = "(high.n - 1) * 1000 + low.n";
+        self.pick(
+            format!("generate_series(1, {count}) n"),
+            upto(count),
+            format!("(select {number} n from {high} high, {low} low where {number} <= {count} order by 1 limit {count}) series"),
+        )
     }
 
     pub fn random_id(&self) -> &str {
-        if self.is_postgres() { "gen_random_uuid()" } else { "randomblob(16)" }
+        self.pick("gen_random_uuid()", "randomblob(16)", "random_bytes(16)")
     }
 
     pub async fn publish<M: IntoMessage + Send>(&self, events: impl IntoIterator<Item = M>) {
@@ -186,7 +218,8 @@ impl World {
         Step { key, number }: &Step,
     ) -> Result<(), HandlerError> {
         let insert = format!(
-            "insert into @effects (label, key, number) values ('{label}', '{key}', {number})"
+            "insert into @effects (label, {}, number) values ('{label}', '{key}', {number})",
+            self.key()
         );
         Ok(conn.batch_execute(&self.sql(&insert)).await?)
     }
@@ -194,7 +227,7 @@ impl World {
     pub async fn effects(&self, label: &str) -> BTreeMap<String, Vec<i64>> {
         let select = self
             .database
-            .sql("test", "select key, number from @effects where label = $label order by n");
+            .sql("test", "select e.key, number from @effects e where label = $label order by n");
         let mut by_key = BTreeMap::<_, Vec<_>>::new();
         for (key, number) in
             self.database.query::<(String, i64)>(select.bind("label", label)).await.unwrap()

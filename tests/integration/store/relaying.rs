@@ -36,7 +36,7 @@ async fn three_relays_keep_each_keys_order_through_random_failures() {
     }
     world.drained().await;
     assert_eq!(broker.first_arrivals(), in_order(50, 30));
-    let owners = if world.is_postgres() { 3 } else { 1 };
+    let owners = if world.is_sqlite() { 1 } else { 3 };
     eventually("they share the lanes", async || {
         world.number("select count(distinct owner) from @lanes").await == owners
     })
@@ -53,7 +53,8 @@ async fn a_refused_message_backs_off_holds_only_its_key_and_dies_with_the_reason
             true => (counted.fetch_add(1, SeqCst), Fate::Refuse).1,
             false => Fate::Confirm,
         });
-    world.publish((0..=100_000).map(|number| step("bad", number))).await;
+    let behind = world.pick(100_000, 100_000, 30_000);
+    world.publish((0..=behind).map(|number| step("bad", number))).await;
     world.publish([step("good", 0)]).await;
     let hourly = |settings: &mut Settings| {
         settings.relay.retry = RetryPolicy::waits([ms(3_600_000); 4]).without_jitter()
@@ -83,8 +84,8 @@ async fn a_refused_message_backs_off_holds_only_its_key_and_dies_with_the_reason
         (dead[0].attempts, dead[0].error.as_deref()),
         (5, Some("could not send: it is too ugly"))
     );
-    eventually("the rest of its key arrives", async || broker.count() == 100_005).await;
-    assert!(broker.of("bad").into_iter().eq(1..=100_000));
+    eventually("the rest of its key arrives", async || broker.count() as i64 == behind + 5).await;
+    assert!(broker.of("bad").into_iter().eq(1..=behind));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -11,7 +11,7 @@ async fn five_nodes_migrate_at_once() {
         .map(|_| world.node())
         .map(|node| tokio::spawn(async move { node.database.migrate().await.unwrap() }));
     try_join_all(nodes).await.unwrap();
-    assert_eq!(world.rows("version").await, 2);
+    assert_eq!(world.rows("version").await, world.pick(2, 2, 1));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -57,14 +57,15 @@ async fn missing_or_newer_tables_are_fatal_and_say_what_to_do() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn four_nodes_clean_a_million_expired_rows_under_traffic() {
+async fn four_nodes_clean_a_flood_of_expired_rows_under_traffic() {
     let world = World::new().await;
-    let ordered_id = if world.is_postgres() {
-        "lpad(to_hex(n), 32, '0')::uuid"
-    } else {
-        "unhex(printf('%032x', n))"
-    };
-    let series = world.series(1_000_000);
+    let ordered_id = world.pick(
+        "lpad(to_hex(n), 32, '0')::uuid",
+        "unhex(printf('%032x', n))",
+        "unhex(lpad(hex(n), 32, '0'))",
+    );
+    let count = world.pick(1_000_000, 1_000_000, 200_000);
+    let series = world.series(count as usize);
     world.run(&format!("insert into @processed (id, subscription, at, dead) select {ordered_id}, 'x', n, n = 1 from {series}")).await;
     let node =
         || start(world.node().service(InMemory::new()).subscribe("x", Idempotent::new(note)));
@@ -72,8 +73,10 @@ async fn four_nodes_clean_a_million_expired_rows_under_traffic() {
     world.publish(rounds(10, 10)).await;
     let oldest = "select coalesce(min(at), 2000000) from @processed where not dead";
     for fifth in 1..=5 {
-        eventually("another fifth is gone", async || world.number(oldest).await > fifth * 200_000)
-            .await;
+        eventually("another fifth is gone", async || {
+            world.number(oldest).await > fifth * count / 5
+        })
+        .await;
     }
     world.drained().await;
     assert_eq!((world.effects("x").await, world.rows("processed").await), (in_order(10, 10), 101));

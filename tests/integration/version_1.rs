@@ -1,12 +1,14 @@
 //! What each released version stored still opens whole. `tests/fixtures` is never changed.
 
-use ferrybox::admin::{Action, ScheduleAction};
+use diesel_async::SimpleAsyncConnection;
+use ferrybox::admin::{Action, Filter, ScheduleAction, State as Where};
 use ferrybox::cloudevents::{Binding, WireMessage};
-use ferrybox::{EventBus, EventId, Idempotent, InMemory};
+use ferrybox::{ChangeKind, Database, Envelope, EventBus, EventId, Idempotent, InMemory, Settings};
 
-use super::*;
+use super::store::changes::{change, changes, orders};
+use super::store::*;
 use crate::scripted::Scripted;
-use crate::step;
+use crate::{ms, step};
 
 const NAMESPACE: &str = "stored";
 
@@ -111,4 +113,37 @@ async fn a_message_of_version_1_on_each_binding_is_read_whole_and_handled() {
         world.effects("x").await,
         bindings.map(|(_, name)| (name.to_owned(), vec![1])).into()
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_trigger_of_version_1_goes_on_and_is_replaced_without_repeating_a_row() {
+    let world = World::new().await;
+    let name = format!("{}_changes_0123abcd", world.database.namespace());
+    let earlier = match world.is_postgres() {
+        true => format!(
+            "create function @{name}() returns trigger language plpgsql as $$ begin
+                perform @publish(type => 'test.order_changed', key => new.id::text, source => 'test',
+                    data => jsonb_build_object('kind', 'insert', 'previous', null, 'current', to_jsonb(new.*)));
+                return null;
+            end $$;
+            create trigger {name} after insert or update or delete on @orders for each row execute function @{name}()"
+        ),
+        false => format!(
+            "create trigger {name}_insert after insert on @orders begin
+                insert into @outbox (lane, id, time, type, source, key, correlation_id, payload)
+                select 0, randomblob(16), 1 * 1000, 'test.order_changed', 'test', new.id, 'c', cast(json_object(
+                    'kind', 'insert', 'current', json_object('id', new.id, 'status', new.status)) as blob);
+            end"
+        ),
+    };
+    world
+        .run(&format!("create table @orders (id bigint primary key, status text); {earlier}"))
+        .await;
+    world.run("insert into @orders values (1, 'a')").await;
+    orders(&world).publish_existing().install(&world.outbox).await.unwrap();
+    world.run("insert into @orders values (2, 'b'); delete from @orders where id = 2").await;
+    let (insert, delete) = (ChangeKind::Insert, ChangeKind::Delete);
+    let expected =
+        [change("1", insert, "", "a"), change("2", insert, "", "b"), change("2", delete, "b", "")];
+    assert_eq!(changes(&world).await, expected);
 }

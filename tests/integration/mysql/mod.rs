@@ -1,0 +1,37 @@
+//! What only MySQL and MariaDB bring.
+
+mod changes;
+mod connecting;
+mod doctor;
+mod handling;
+mod migrating;
+mod publishing;
+mod relaying;
+
+use diesel::dsl::sql;
+use diesel::sql_types::BigInt;
+use diesel_async::RunQueryDsl;
+use ferrybox_tests::eventually;
+
+use crate::mysql::store::{Conn, World};
+
+/// What an expression is in this connection's session.
+async fn value(conn: &mut Conn, expression: &str) -> i64 {
+    sql::<BigInt>(&format!("select cast({expression} as signed)")).get_result(conn).await.unwrap()
+}
+
+/// Waits until a statement that starts so has not ended yet, in the test's database.
+async fn is_running(world: &World, start: &str) {
+    let running = format!(
+        "select count(*) from information_schema.processlist where db = database() and info like '{start}%'"
+    );
+    eventually(&format!("{start} runs"), async || world.number(&running).await > 0).await;
+}
+
+/// A new login with these rights, each on one of ferrybox's objects or on `*`.
+async fn login(world: &World, grants: &[&str]) -> World {
+    let name = ferrybox_tests::unique();
+    let grants: String = grants.iter().map(|grant| format!("; grant {grant} to {name}")).collect();
+    world.run(&format!("create user {name} identified by 'secret'{grants}")).await;
+    world.at(&format!("mysql://{name}:secret@{}", world.url.rsplit_once('@').unwrap().1))
+}
