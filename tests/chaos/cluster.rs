@@ -44,14 +44,14 @@ async fn persist<T, E>(mut attempt: impl AsyncFnMut() -> Result<T, E>) -> Result
 
 impl Cluster {
     pub async fn start(options: &Options) -> Result<Self, BoxError> {
-        let (on_postgres, broker) =
-            (options.database == Store::Postgres, name_of(&options.transport));
+        let (store, broker) = (name_of(&options.database), name_of(&options.transport));
+        let has_server = options.database != Store::Sqlite;
         let has_broker = options.transport != Broker::Memory;
-        let database_proxy = if on_postgres { Some(Proxy::new().await) } else { None };
-        let own_proxy = if on_postgres { Some(Proxy::new().await) } else { None };
+        let database_proxy = if has_server { Some(Proxy::new().await) } else { None };
+        let own_proxy = if has_server { Some(Proxy::new().await) } else { None };
         let broker_proxy =
             if has_broker && !options.cluster { Some(Proxy::new().await) } else { None };
-        let wanted: Vec<_> = [on_postgres.then_some("postgres"), has_broker.then_some(&*broker)]
+        let wanted: Vec<_> = [has_server.then_some(&*store), has_broker.then_some(&*broker)]
             .into_iter()
             .flatten()
             .collect();
@@ -71,14 +71,14 @@ impl Cluster {
         };
 
         let directory = tempfile::tempdir()?;
-        let url = if on_postgres {
-            variable("postgres_url")
+        let url = if has_server {
+            variable(&format!("{store}_url"))
         } else {
             directory.path().join("ledger.sqlite").display().to_string()
         };
         let own_url = through(&own_proxy, url.clone());
         let database = Database::new(&own_url)?;
-        if !on_postgres {
+        if !has_server {
             std::fs::File::create(&url)?;
         }
         let mut ledger = Ledger::create(database.clone()).await?;

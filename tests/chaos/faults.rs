@@ -11,7 +11,7 @@ use crate::cluster::{Cluster, Standby};
 use crate::nodes::Spec;
 use crate::operator::SUBSCRIPTIONS;
 use crate::words::{LEASE, Role, Version};
-use crate::{Broker, Options, Store};
+use crate::{Broker, Options, Store, name_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Fault {
@@ -45,7 +45,8 @@ impl Fault {
 
 /// Each fault that this run can have, as often as its weight says.
 pub fn deck(options: &Options) -> Vec<Fault> {
-    let server = usize::from(options.database == Store::Postgres);
+    let server = usize::from(options.database != Store::Sqlite);
+    let standby = usize::from(options.database == Store::Postgres);
     let (broker, proxy) =
         (usize::from(options.transport != Broker::Memory), usize::from(!options.cluster));
     let weights = [
@@ -58,9 +59,9 @@ pub fn deck(options: &Options) -> Vec<Fault> {
         (Fault::CutBroker, 3 * broker * proxy),
         (Fault::StallBroker, 2 * broker * proxy),
         (Fault::Deploy, 6),
-        (Fault::FailOver, server),
-        (Fault::FailOverLagging, server),
-        (Fault::FailOverWhileSending, server * broker * proxy),
+        (Fault::FailOver, standby),
+        (Fault::FailOverLagging, standby),
+        (Fault::FailOverWhileSending, standby * broker * proxy),
         (Fault::SlowPublisher, 3 * server),
         (Fault::OldSnapshot, 2 * server),
         (Fault::Pause, 4),
@@ -89,7 +90,7 @@ pub async fn cause(
         Fault::Freeze => cluster.nodes.running[index].freeze(LEASE.mul_f64(1.5) + lasting),
         Fault::RestartDatabase | Fault::RestartBroker => {
             let process = if fault == Fault::RestartDatabase {
-                Some("postgres".to_owned())
+                Some(name_of(&options.database))
             } else {
                 cluster.broker_leader(options).await
             };

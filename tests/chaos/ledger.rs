@@ -9,10 +9,8 @@ use tempfile::NamedTempFile;
 
 use crate::words::{IDS_KEPT, stamp};
 
-const LINE: &str =
-    "kind text not null, key text not null, number bigint not null, stamp bigint not null";
 const UNAPPLIED: &str = "not exists (select 1 from applied a
-    where a.stamp = c.stamp and a.kind = c.kind and a.number = c.number and a.key = c.key)";
+    where a.stamp = c.stamp and a.kind = c.kind and a.number = c.number and a.name = c.name)";
 
 const LONGEST_LAG_SECONDS: i64 = 90;
 
@@ -51,19 +49,31 @@ fn stamps_in(tables: &[&str]) -> String {
 
 impl Ledger {
     pub async fn create(database: Database) -> Result<Self, BoxError> {
-        let (serial, second) = match database.dialect() {
-            Dialect::Postgres => ("bigserial", "extract(epoch from clock_timestamp())"),
-            _ => ("integer", "unixepoch()"),
+        let (serial, second, text, key) = match database.dialect() {
+            Dialect::Postgres => {
+                ("bigserial", "extract(epoch from clock_timestamp())", "text", "key")
+            }
+            Dialect::Mysql => {
+                ("bigint auto_increment", "unix_timestamp()", "varchar(100)", "`key`")
+            }
+            _ => ("integer", "unixepoch()", "text", "key"),
         };
+        // MariaDB would compare each committed line with each applied one.
+        let index = if database.dialect() == Dialect::Mysql { ", index (stamp)" } else { "" };
+        let line = format!(
+            "kind {text} not null, name {text} not null, number bigint not null, stamp bigint not null"
+        );
         let ledger =
             Self { database, outside: NamedTempFile::new()?, ticks: 0..0, setbacks: Vec::new() };
         for table in [
-            "counters (key text primary key, number bigint not null)",
-            "accounts (key text primary key, number bigint not null, stamp bigint not null)",
-            "switches (takes_extra bigint not null, pardoned_until bigint not null)",
-            &format!("committed ({LINE}, excused boolean not null default false)"),
-            &format!(
-                "applied (position {serial} primary key, second bigint default ({second}), {LINE})"
+            format!("counters (name {text} primary key, number bigint not null)"),
+            format!(
+                "accounts ({key} {text} primary key, number bigint not null, stamp bigint not null)"
+            ),
+            "switches (takes_extra bigint not null, pardoned_until bigint not null)".to_owned(),
+            format!("committed ({line}, excused boolean not null default false)"),
+            format!(
+                "applied (position {serial} primary key, second bigint default ({second}), {line}{index})"
             ),
         ] {
             ledger.write(format!("create table {table}")).await?;
@@ -92,7 +102,7 @@ impl Ledger {
     /// How many lines are not applied: those that must be, and all.
     pub async fn unapplied(&self) -> Result<(i64, i64), Error> {
         let select = format!(
-            "select count(*) filter (where not excused), count(*) from committed c where {UNAPPLIED}"
+            "select count(case when not excused then 1 end), count(*) from committed c where {UNAPPLIED}"
         );
         self.read_one(select).await
     }
@@ -105,14 +115,18 @@ impl Ledger {
     /// Commits to a tick for each second so far.
     pub async fn expect_ticks(&mut self) -> Result<(), Error> {
         self.ticks.end = self.ticks.end.max(this_second());
-        let (first, end) = (self.ticks.start, self.ticks.end);
+        let last = "select max(number) from committed where kind = 'tick'".to_owned();
+        let first =
+            self.read_one::<Option<i64>>(last).await?.map_or(self.ticks.start, |last| last + 1);
+        let ticks: Vec<_> = (first..self.ticks.end)
+            .map(|number| format!("('tick', 'clock', {number}, 0)"))
+            .collect();
+        if ticks.is_empty() {
+            return Ok(());
+        }
         self.write(format!(
-            "with recursive seconds (number) as (
-                select cast({first} as bigint) union all
-                select number + 1 from seconds where number < {end})
-            insert into committed (kind, key, number, stamp)
-            select 'tick', 'clock', number, 0 from seconds
-            where number < {end} and number not in (select number from committed where kind = 'tick')"
+            "insert into committed (kind, name, number, stamp) values {}",
+            ticks.join(", ")
         ))
         .await
     }
@@ -136,8 +150,8 @@ impl Ledger {
         let outside = std::fs::read_to_string(&self.outside)?.trim().replace('\n', ", ");
         if !outside.is_empty() {
             self.write(format!(
-                "insert into applied (kind, key, number, stamp)
-                select * from (values {outside}) c (kind, key, number, stamp) where {UNAPPLIED}"
+                "insert into applied (kind, name, number, stamp)
+                select * from (values {outside}) c (kind, name, number, stamp) where {UNAPPLIED}"
             ))
             .await?;
         }
@@ -155,8 +169,8 @@ impl Ledger {
     pub async fn verdict(&self) -> Result<Verdict, Error> {
         let database = &self.database;
         let applied =
-            "select position, second, kind, key, number, stamp from applied order by position";
-        let committed = "select excused, kind, key, number, stamp from committed";
+            "select position, second, kind, name, number, stamp from applied order by position";
+        let committed = "select excused, kind, name, number, stamp from committed";
         // What is applied was committed before, so in this order nothing looks like a phantom.
         let applied: Vec<(i64, i64, String, String, i64, i64)> =
             database.query(database.sql("read the ledger", applied)).await?;

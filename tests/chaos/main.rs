@@ -29,6 +29,7 @@ enum Broker {
 enum Store {
     Postgres,
     Sqlite,
+    Mysql,
 }
 
 /// Checks ferrybox's guarantees under faults. It harms only processes that it started.
@@ -83,6 +84,9 @@ async fn main() -> Result<ExitCode, ferrybox::BoxError> {
     let options = Options::parse();
     if options.cluster && !matches!(options.transport, Broker::Kafka | Broker::Nats) {
         return Err("--cluster needs --transport kafka or --transport nats".into());
+    }
+    if options.database == Store::Mysql && options.earlier_node.is_some() {
+        return Err("the first release has no MySQL".into());
     }
     println!(
         "transport={} database={} seed={}",

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use diesel_async::{AsyncConnection, AsyncPgConnection, SimpleAsyncConnection};
+use diesel_async::{AsyncConnection, AsyncMysqlConnection, AsyncPgConnection};
 use ferrybox::admin::{Action, Admin, Filter, State, SubscriptionAction};
-use ferrybox::{BoxError, Database, Error};
+use ferrybox::{BoxError, Database, Dialect, Error};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
@@ -25,6 +25,17 @@ async fn replay(database: &Database, until: i64) -> Result<(), Error> {
     let mut doomed = Filter::new(State::Dead);
     doomed.event_type = Some("ledger.doomed".to_owned());
     Admin::new(database).apply(Action::Replay, &doomed).await.map(drop)
+}
+
+async fn commit_late<C: AsyncConnection>(
+    url: String,
+    sql: String,
+    after: Duration,
+) -> Result<(), BoxError> {
+    let mut conn = C::establish(&url).await?;
+    conn.batch_execute(&sql).await?;
+    sleep(after).await;
+    Ok(conn.batch_execute("commit").await?)
 }
 
 impl Operator {
@@ -62,28 +73,35 @@ impl Operator {
     pub fn publish_slowly(&mut self, lasting: Duration) {
         let stamp = stamp();
         let data = format!(r#"{{"line":{{"key":"slow-{stamp}","number":1,"stamp":{stamp}}}}}"#);
-        self.hold_open(
-            format!(
-                "begin; insert into committed values ('entry', 'slow-{stamp}', 1, {stamp});
-                select ferrybox.publish(type => 'ledger.entry', data => '{data}', key => 'slow-{stamp}')"
+        let publish = match self.database.dialect() {
+            Dialect::Mysql => format!(
+                "call ferrybox_publish('ledger.entry', '{data}', 'slow-{stamp}', null, null)"
             ),
-            lasting,
-        );
+            _ => format!(
+                "select ferrybox.publish(type => 'ledger.entry', data => '{data}', key => 'slow-{stamp}')"
+            ),
+        };
+        let note =
+            format!("insert into committed values ('entry', 'slow-{stamp}', 1, {stamp}, false)");
+        self.hold_open(format!("begin; {note}; {publish}"), lasting);
     }
 
     pub fn hold_a_snapshot(&mut self, lasting: Duration) {
-        let sql = "begin isolation level repeatable read; select count(*) from ferrybox.outbox";
+        let sql = match self.database.dialect() {
+            Dialect::Mysql => "start transaction with consistent snapshot",
+            _ => "begin isolation level repeatable read; select count(*) from ferrybox.outbox",
+        };
         self.hold_open(sql.to_owned(), lasting);
     }
 
     fn hold_open(&mut self, sql: String, lasting: Duration) {
         let url = self.url.clone();
-        self.tasks.spawn(async move {
-            let mut conn = AsyncPgConnection::establish(&url).await?;
-            conn.batch_execute(&sql).await?;
-            sleep(lasting).await;
-            Ok(conn.batch_execute("commit").await?)
-        });
+        match self.database.dialect() {
+            Dialect::Mysql => {
+                self.tasks.spawn(commit_late::<AsyncMysqlConnection>(url, sql, lasting))
+            }
+            _ => self.tasks.spawn(commit_late::<AsyncPgConnection>(url, sql, lasting)),
+        };
     }
 
     /// Waits for all that was started, and says how much of it came to its end.

@@ -8,8 +8,8 @@ use diesel::dsl::sql;
 use diesel::sql_types::BigInt;
 use diesel_async::{RunQueryDsl, SimpleAsyncConnection};
 use ferrybox::{
-    BoxError, Change, Context, Database, Envelope, HandlerError, Idempotent, Missed, Outbox,
-    Schedule, ServiceBuilder, State, Subscription,
+    BoxError, Change, Context, Database, Dialect, Envelope, HandlerError, Idempotent, Missed,
+    Outbox, Schedule, ServiceBuilder, State, Subscription,
 };
 
 use crate::Options;
@@ -49,8 +49,14 @@ on_each_database! {
 
     /// Applies a line, and commits to one that follows from it.
     async fn answer<E: Kind>(conn: &mut Conn, to: &E, kind: &str) -> Result<Line, HandlerError> {
-        let applied = insert("applied", &[to.line().values(E::KIND)]) + " returning position";
-        let number = sql::<BigInt>(&applied).get_result(conn).await?;
+        let applied = insert("applied", &[to.line().values(E::KIND)]);
+        let position = if IS_MYSQL {
+            conn.batch_execute(&applied).await?;
+            "select cast(last_insert_id() as signed)".to_owned()
+        } else {
+            applied + " returning position"
+        };
+        let number = sql::<BigInt>(&position).get_result(conn).await?;
         let line = Line { key: to.line().key.clone(), number, stamp: stamp() };
         conn.batch_execute(&insert("committed", &[line.values(kind)])).await?;
         Ok(line)
@@ -142,14 +148,18 @@ on_each_database! {
 pub fn subscribe(
     builder: ServiceBuilder,
     options: &Options,
-    on_postgres: bool,
+    dialect: Dialect,
 ) -> Result<ServiceBuilder, BoxError> {
     let rarity = match options.rate {
         Some(_) => Rarity { followed: 31, failing: 499 },
         None => Rarity { followed: 3, failing: 7 },
     };
-    let subscriptions =
-        if on_postgres { postgres::subscriptions(options) } else { sqlite::subscriptions(options) };
+    let subscriptions = match dialect {
+        Dialect::Postgres => postgres::subscriptions(options),
+        #[cfg(feature = "mysql")]
+        Dialect::Mysql => mysql::subscriptions(options),
+        _ => sqlite::subscriptions(options),
+    };
     let builder = builder.state(rarity).state(Database::new(&options.database)?);
     Ok(subscriptions.into_iter().fold(builder, ServiceBuilder::subscription))
 }

@@ -26,7 +26,7 @@ impl Line {
 }
 
 pub fn insert(table: &str, values: &[String]) -> String {
-    format!("insert into {table} (kind, key, number, stamp) values {}", values.join(", "))
+    format!("insert into {table} (kind, name, number, stamp) values {}", values.join(", "))
 }
 
 /// An event that carries a line.
@@ -70,19 +70,28 @@ kinds! {
 #[event(name = "ledger.tick")]
 pub struct Tick;
 
-/// Expands to the same items twice, in the modules `postgres` and `sqlite`, with `Conn` as the
-/// connection of each.
+/// Expands to the same items in a module for each database, with `Conn` as its connection.
 macro_rules! on_each_database {
     ($($item:item)*) => {
         mod postgres {
             use super::*;
             type Conn = diesel_async::AsyncPgConnection;
+            const IS_MYSQL: bool = false;
             $($item)*
         }
 
         mod sqlite {
             use super::*;
             type Conn = ferrybox::AsyncSqliteConnection;
+            const IS_MYSQL: bool = false;
+            $($item)*
+        }
+
+        #[cfg(feature = "mysql")]
+        mod mysql {
+            use super::*;
+            type Conn = diesel_async::AsyncMysqlConnection;
+            const IS_MYSQL: bool = true;
             $($item)*
         }
     };

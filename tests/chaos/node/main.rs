@@ -12,9 +12,7 @@ mod words;
 use std::time::Duration;
 
 use clap::Parser;
-use ferrybox::{
-    BoxError, Database, Dialect, Inbox, Outbox, RetryPolicy, Service, Settings, TableChanges,
-};
+use ferrybox::{BoxError, Database, Inbox, Outbox, RetryPolicy, Service, Settings, TableChanges};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::words::{IDS_KEPT, LEASE, Role, Version, Without};
@@ -63,8 +61,7 @@ async fn main() -> Result<(), BoxError> {
         .with_writer(std::io::stderr)
         .init();
     let database = Database::new(&options.database)?;
-    let (outbox, on_postgres) =
-        (Outbox::new("ledger", &database), database.dialect() == Dialect::Postgres);
+    let (outbox, dialect) = (Outbox::new("ledger", &database), database.dialect());
     let transport = ferrybox::transport_from_url(&options.transport)?;
     let builder =
         Service::builder("ledger", transport).settings(settings(&options)?).outbox(outbox.clone());
@@ -75,12 +72,12 @@ async fn main() -> Result<(), BoxError> {
         }
         Role::Producer => {
             println!("ready");
-            producer::run(&options, &outbox, on_postgres).await;
+            producer::run(&options, &outbox, dialect).await;
             return Ok(());
         }
         Role::Relay => builder,
         Role::Consumer => {
-            consumer::subscribe(builder.inbox(Inbox::new(&database)), &options, on_postgres)?
+            consumer::subscribe(builder.inbox(Inbox::new(&database)), &options, dialect)?
         }
     };
     let mut terminated = signal(SignalKind::terminate())?;

@@ -7,7 +7,7 @@ use diesel::dsl::sql;
 use diesel::result::Error::RollbackTransaction;
 use diesel::sql_types::{BigInt, Text};
 use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection};
-use ferrybox::{BoxError, Envelope, Message, Outbox};
+use ferrybox::{BoxError, Dialect, Envelope, Message, Outbox};
 use tokio::time::sleep;
 
 use crate::Options;
@@ -61,13 +61,21 @@ fn plan(count: usize, is_heavy: bool) -> Vec<(&'static str, String)> {
     planned
 }
 
-/// Locks the keys, in one order, and gives the last number that each has now.
-fn count_up(counts: &BTreeMap<&str, i64>) -> String {
+/// Locks the keys, in one order, and adds to their numbers.
+fn count_up(counts: &BTreeMap<&str, i64>, is_mysql: bool) -> String {
     let values: Vec<_> = counts.iter().map(|(key, count)| format!("('{key}', {count})")).collect();
+    let add = match is_mysql {
+        true => "on duplicate key update number = number + values(number)",
+        false => "on conflict (name) do update set number = counters.number + excluded.number",
+    };
+    format!("insert into counters values {} {add}", values.join(", "))
+}
+
+fn write_account(Line { key, number, stamp }: &Line, is_mysql: bool) -> String {
+    let or_update =
+        if is_mysql { "on duplicate key update" } else { "on conflict (key) do update set" };
     format!(
-        "insert into counters as old values {} on conflict (key)
-        do update set number = old.number + excluded.number returning key, number",
-        values.join(", ")
+        "insert into accounts values ('{key}', {number}, {stamp}) {or_update} number = {number}, stamp = {stamp}"
     )
 }
 
@@ -89,7 +97,10 @@ on_each_database! {
         for (_, key) in &planned {
             *counts.entry(key.as_str()).or_default() += 1;
         }
-        let last: Vec<(String, i64)> = sql::<(Text, BigInt)>(&count_up(&counts)).load(conn).await?;
+        conn.batch_execute(&count_up(&counts, IS_MYSQL)).await?;
+        let keys = counts.keys().copied().collect::<Vec<_>>().join("', '");
+        let last = format!("select name, number from counters where name in ('{keys}')");
+        let last: Vec<(String, i64)> = sql::<(Text, BigInt)>(&last).load(conn).await?;
         let mut numbers: HashMap<_, _> =
             last.into_iter().map(|(key, last)| (key.clone(), last - counts[&*key])).collect();
         if sql::<BigInt>("select takes_extra from switches").get_result::<i64>(conn).await? == 0 {
@@ -104,11 +115,7 @@ on_each_database! {
             let line = Line { key: key.clone(), number: sign * *number, stamp: stamp() };
             committed.push(line.values(kind));
             match kind {
-                "change" => statements.push(format!(
-                    "insert into accounts values ('{key}', {}, {}) on conflict (key)
-                    do update set number = excluded.number, stamp = excluded.stamp",
-                    line.number, line.stamp
-                )),
+                "change" => statements.push(write_account(&line, IS_MYSQL)),
                 "reminder" => {
                     let delay = Duration::from_millis(fastrand::u64(..2000));
                     let reminder = Envelope::new(Reminder { line }).with_key(key);
@@ -120,8 +127,10 @@ on_each_database! {
                 _ => messages.push(message(kind, &line)),
             }
         }
-        statements.extend((!committed.is_empty()).then(|| insert("committed", &committed)));
-        conn.batch_execute(&statements.join("; ")).await?;
+        if !committed.is_empty() {
+            statements.push(insert("committed", &committed));
+            conn.batch_execute(&statements.join("; ")).await?;
+        }
         outbox.publish_all(conn, messages).await?;
         if fastrand::u8(..50) == 0 {
             sleep(Duration::from_millis(fastrand::u64(..latest_commit_ms))).await;
@@ -173,16 +182,23 @@ impl Pace {
     }
 }
 
-pub async fn run(options: &Options, outbox: &Outbox, on_postgres: bool) {
+pub async fn run(options: &Options, outbox: &Outbox, dialect: Dialect) {
     let rate = f64::from(options.rate.unwrap_or(GENTLE_RATE)) / f64::from(PRODUCERS * WRITERS);
     let writer = async |_| {
         let mut pace = Pace { rate, started: Instant::now(), done: 0 };
         loop {
-            let ended = if on_postgres {
-                postgres::keep_writing(options, outbox, &mut pace, ("", 1500)).await
-            } else {
-                let patient = "pragma busy_timeout = 5000";
-                sqlite::keep_writing(options, outbox, &mut pace, (patient, 200)).await
+            let ended = match dialect {
+                Dialect::Postgres => {
+                    postgres::keep_writing(options, outbox, &mut pace, ("", 1500)).await
+                }
+                #[cfg(feature = "mysql")]
+                Dialect::Mysql => {
+                    mysql::keep_writing(options, outbox, &mut pace, ("do 0", 1500)).await
+                }
+                _ => {
+                    let patient = "pragma busy_timeout = 5000";
+                    sqlite::keep_writing(options, outbox, &mut pace, (patient, 200)).await
+                }
             };
             tracing::debug!(?ended, "the writer starts again");
             sleep(Duration::from_millis(100)).await;
