@@ -37,7 +37,8 @@ const MAIN: [&str; 6] = ["drain", "publish", "handle", "latency", "idle", "susta
 /// These count statements, which costs each statement some time.
 const COUNTING: [&str; 3] = ["idle", "hot-key", "growth"];
 /// These join them in every run but a quick one.
-const OTHERS: [&str; 11] = [
+const OTHERS: [&str; 12] = [
+    "mysql",
     "hot-key",
     "payload",
     "scale",
@@ -94,6 +95,7 @@ async fn measure(scenario: &str, size: Size) -> Result<Figures, BoxError> {
     let mut figures = Figures::default();
     match scenario {
         "drain" => drain::run(&stage, &mut figures).await?,
+        "mysql" => drain::mysql::run(size, &mut figures).await?,
         "hot-key" => drain::hot_key(&stage, &mut figures).await?,
         "payload" => drain::large_payloads(&stage, &mut figures).await?,
         "publish" => publish::run(&stage, &mut figures).await?,

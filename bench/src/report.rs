@@ -15,13 +15,14 @@ enum Target {
 
 use Target::{AtLeast, AtMost};
 
-const TARGETS: [(&str, Target); 21] = [
+const TARGETS: [(&str, Target); 22] = [
     ("kafka_vs_debezium", AtLeast(2.0)),
     ("kafka_default_vs_debezium", AtLeast(1.0)),
     ("amqp_vs_debezium", AtLeast(1.0)),
     ("kafka_vs_bare", AtLeast(0.85)),
     ("nats_vs_bare", AtLeast(0.85)),
     ("amqp_vs_bare", AtLeast(0.85)),
+    ("mysql_kafka_vs_bare", AtLeast(0.7)),
     ("relay_mb", AtMost(64.0)),
     ("snapshot_pace", AtLeast(0.85)),
     ("backlog_pace", AtLeast(0.85)),

@@ -31,7 +31,12 @@ pub(crate) fn url_without_counting() -> Result<String, BoxError> {
 
 /// Connections of its own to the scenario's tables, as a separate node would have.
 pub(crate) fn database() -> Result<Database, BoxError> {
-    Ok(Database::builder().namespace(NAMESPACE).url(&variable("POSTGRES_URL")?)?)
+    database_in("POSTGRES_URL")
+}
+
+/// The same on the server whose URL this variable has.
+pub(crate) fn database_in(url: &str) -> Result<Database, BoxError> {
+    Ok(Database::builder().namespace(NAMESPACE).url(&variable(url)?)?)
 }
 
 pub(crate) async fn connect() -> Result<AsyncPgConnection, BoxError> {

@@ -12,7 +12,7 @@ use crate::stage::{self, connect};
 use crate::tally::Tally;
 
 /// Event `n` has this id plus `n`. The id just below is that of the message that warms a client up.
-const FIRST_ID: u128 = 0x019b_3c5e_0000_7000_8000_0000_0000_0000;
+pub(super) const FIRST_ID: u128 = 0x019b_3c5e_0000_7000_8000_0000_0000_0000;
 pub(super) const WARM_UP: Uuid = Uuid::from_u128(FIRST_ID - 1);
 
 #[derive(Clone, Copy)]

@@ -14,8 +14,8 @@ use super::backlog::WARM_UP;
 use crate::brokers::{Destination, Row};
 use crate::stage::{self, connect, per_second};
 
-const TASKS: usize = 4;
-const BATCH: i64 = 1000;
+pub(super) const TASKS: usize = 4;
+pub(super) const BATCH: i64 = 1000;
 
 diesel::table! {
     bench.outbox (seq) {

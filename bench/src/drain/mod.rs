@@ -3,6 +3,7 @@
 mod backlog;
 mod bare;
 mod debezium;
+pub(crate) mod mysql;
 mod relay;
 
 use std::sync::Arc;
@@ -90,9 +91,19 @@ async fn through_ferrybox(
     backlog: Backlog,
     history: History,
 ) -> Result<Drained, BoxError> {
+    from_database("POSTGRES_URL", broker, backlog, history).await
+}
+
+async fn from_database(
+    database: &str,
+    broker: &str,
+    backlog: Backlog,
+    history: History,
+) -> Result<Drained, BoxError> {
     let destination = destination(broker).await?;
     let job = Job {
         url: destination.url(),
+        database: database.to_owned(),
         events: backlog.events,
         keeps_history: history == History::Kept,
     };

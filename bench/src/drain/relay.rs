@@ -14,6 +14,8 @@ use crate::stage::{self, per_second, until};
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Job {
     pub(super) url: String,
+    /// The variable that has the database's URL.
+    pub(super) database: String,
     pub(super) events: u64,
     pub(super) keeps_history: bool,
 }
@@ -25,7 +27,9 @@ pub(crate) struct Drained {
 }
 
 /// Times it to the removal of the last row. As for Debezium, the clock starts with the first read.
-pub(crate) async fn relay(Job { url, events, keeps_history }: Job) -> Result<Drained, BoxError> {
+pub(crate) async fn relay(
+    Job { url, database, events, keeps_history }: Job,
+) -> Result<Drained, BoxError> {
     let transport = transport_from_url(&url)?;
     let warm_up = Message::raw("shop.order_placed", "{}").with_id(WARM_UP);
     Bus::new("shop", transport.clone()).publish(warm_up).await?;
@@ -33,7 +37,7 @@ pub(crate) async fn relay(Job { url, events, keeps_history }: Job) -> Result<Dra
     let sent = Arc::new(AtomicU64::new(0));
     let counter = sent.clone();
     let service = Service::builder("shop", transport)
-        .outbox(Outbox::new("shop", &stage::database()?))
+        .outbox(Outbox::new("shop", &stage::database_in(&database)?))
         .configure(|settings| {
             settings.retention.sent = settings.retention.sent.filter(|_| keeps_history)
         })

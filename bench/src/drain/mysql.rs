@@ -1,0 +1,137 @@
+//! The drain to Kafka from MySQL: through ferrybox, and through a bare loop on the same server.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::Instant;
+
+use diesel::{ExpressionMethods, QueryDsl};
+use diesel_async::{AsyncConnection, AsyncMysqlConnection, RunQueryDsl, SimpleAsyncConnection};
+use ferrybox::{BoxError, Outbox};
+use tokio::task::JoinSet;
+use uuid::Uuid;
+
+use super::backlog::{Backlog, FIRST_ID, WARM_UP};
+use super::bare::{BATCH, TASKS};
+use super::{History, from_database};
+use crate::brokers::{Destination, Row, destination};
+use crate::figures::Figures;
+use crate::order::{KEYS, OrderPlaced};
+use crate::size::Size;
+use crate::stage::{database_in, per_second, variable};
+
+const URL: &str = "MYSQL_URL";
+
+diesel::table! {
+    bench_outbox (seq) {
+        seq -> BigInt,
+        id -> Binary,
+        time -> BigInt,
+        #[sql_name = "type"]
+        event_type -> Text,
+        source -> Text,
+        key -> Text,
+        tenant -> Text,
+        correlation_id -> Text,
+        payload -> Binary,
+    }
+}
+
+type Stored = (i64, Vec<u8>, i64, String, String, String, String, String, Vec<u8>);
+
+async fn connect() -> Result<AsyncMysqlConnection, BoxError> {
+    let mut conn = AsyncMysqlConnection::establish(&variable(URL)?).await?;
+    // At repeatable read, the bare loop's deletes would wait for each other.
+    conn.batch_execute("set session transaction isolation level read committed").await?;
+    Ok(conn)
+}
+
+pub(crate) async fn run(size: Size, figures: &mut Figures) -> Result<(), BoxError> {
+    let backlog = Backlog { events: size.events, keys: KEYS.min(size.events) };
+    let ours = async |history| {
+        fill(backlog).await?;
+        Ok::<_, BoxError>(from_database(URL, "kafka", backlog, history).await?.per_second)
+    };
+    // The first pass only warms the broker up.
+    ours(History::Off).await?;
+    for _ in 0..size.rounds {
+        let plain = ours(History::Off).await?;
+        fill(backlog).await?;
+        let bare = bare(backlog).await?;
+        figures.add("mysql_kafka_per_second", plain);
+        figures.add("mysql_kafka_bare_per_second", bare);
+        figures.add("mysql_kafka_vs_bare", plain / bare);
+        figures.add("mysql_kafka_default_per_second", ours(History::Kept).await?);
+    }
+    let mut reader = connect().await?;
+    let snapshot = "set transaction isolation level repeatable read; start transaction with consistent snapshot";
+    let plain = ours(History::Off).await?;
+    reader.batch_execute(snapshot).await?;
+    figures.add("mysql_snapshot_pace", ours(History::Off).await? / plain);
+    Ok(())
+}
+
+/// Publishes one order for each key, and repeats their rows.
+async fn fill(Backlog { events, keys }: Backlog) -> Result<(), BoxError> {
+    let (database, mut conn) = (database_in(URL)?, connect().await?);
+    database.migrate().await?;
+    conn.batch_execute("truncate bench_outbox; truncate bench_sent").await?;
+    let outbox = Outbox::new("shop", &database);
+    let orders = (0..keys).map(|number| OrderPlaced::new(number).enveloped());
+    conn.transaction(async |conn| outbox.publish_all(conn, orders).await).await?;
+    let model = "create temporary table model as select *, row_number() over (order by seq) - 1 as n from bench_outbox;
+        truncate bench_outbox";
+    conn.batch_execute(model).await?;
+    for first in (0..events).step_by(keys as usize) {
+        let insert = format!(
+            "insert into bench_outbox (seq, lane, id, time, type, source, `key`, tenant, correlation_id, payload)
+             select {first} + n + 1, lane, unhex(concat('{:016x}8', lpad(hex({first} + n), 15, '0'))), time + {first},
+                 type, source, `key`, tenant, correlation_id, payload
+             from model where {first} + n < {events}",
+            FIRST_ID >> 64
+        );
+        conn.batch_execute(&insert).await?;
+    }
+    Ok(conn.batch_execute("flush tables bench_outbox for export; unlock tables").await?)
+}
+
+fn row(stored: Stored) -> Result<Row, BoxError> {
+    let (seq, id, time, event_type, source, key, tenant, correlation_id, payload) = stored;
+    let id = Uuid::from_slice(&id)?;
+    Ok(Row { seq, id, time, event_type, source, key, tenant, correlation_id, payload })
+}
+
+/// Returns the events sent each second.
+async fn bare(backlog: Backlog) -> Result<f64, BoxError> {
+    let destination: Arc<dyn Destination> = destination("kafka").await?.into();
+    let first =
+        row(bench_outbox::table.order(bench_outbox::seq).first(&mut connect().await?).await?)?;
+    let cursor = Arc::new(AtomicI64::new(first.seq));
+    destination.send(0, vec![Row { id: WARM_UP, ..first }]).await?;
+
+    let (started, mut tasks) = (Instant::now(), JoinSet::new());
+    for task in 0..TASKS {
+        tasks.spawn(work(destination.clone(), task, cursor.clone()));
+    }
+    tasks.join_all().await.into_iter().collect::<Result<(), _>>()?;
+    let rate = per_second(backlog.events, started);
+    backlog.check_unordered(&*destination).await?;
+    Ok(rate)
+}
+
+async fn work(
+    destination: Arc<dyn Destination>,
+    task: usize,
+    cursor: Arc<AtomicI64>,
+) -> Result<(), BoxError> {
+    let mut conn = connect().await?;
+    loop {
+        let from = cursor.fetch_add(BATCH, Relaxed);
+        let batch = bench_outbox::table.filter(bench_outbox::seq.between(from, from + BATCH - 1));
+        let stored: Vec<Stored> = batch.load(&mut conn).await?;
+        if stored.is_empty() {
+            return Ok(());
+        }
+        destination.send(task, stored.into_iter().map(row).collect::<Result<_, _>>()?).await?;
+        diesel::delete(batch).execute(&mut conn).await?;
+    }
+}
