@@ -275,7 +275,7 @@ create table if not exists @captures (
 drop procedure if exists @lock;
 create procedure @lock(number bigint, seconds integer) sql security invoker
 begin
-    if not get_lock(sha2(concat(database(), ' ', number), 256), seconds) <=> 1 then
+    if coalesce(get_lock(sha2(concat(database(), ' ', number), 256), seconds), 0) <> 1 then
         signal sqlstate 'HY000' set message_text = 'Lock wait timeout exceeded; another handler has the key';
     end if;
 end;

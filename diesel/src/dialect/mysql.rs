@@ -16,7 +16,13 @@ use super::{Complaint, Engine, Rules};
 #[cfg(any(feature = "mysql", feature = "mariadb"))]
 pub(crate) const SET_UP: &str = "set session transaction isolation level read committed; \
     set autocommit = 1, completion_type = 0, lc_messages = 'en_US', innodb_lock_wait_timeout = 5, \
-    max_sort_length = 4096, group_concat_max_len = 1000000";
+    max_sort_length = 4096, group_concat_max_len = 1000000, sql_safe_updates = 0, \
+    sql_select_limit = 18446744073709551615";
+
+/// Under these, our statements mean something else. Handlers share the session, so they are refused
+/// and not changed.
+#[cfg(any(feature = "mysql", feature = "mariadb"))]
+pub(crate) const UNFIT_MODES: [&str; 3] = ["ORACLE", "EMPTY_STRING_IS_NULL", "HIGH_NOT_PRECEDENCE"];
 
 /// An insert that draws a number replaces the caller's `last_insert_id()`. These go around one.
 pub const SAVE_INSERT_ID: &str = "set @_ferrybox_insert_id = last_insert_id()";

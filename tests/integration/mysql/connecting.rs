@@ -1,6 +1,6 @@
 //! URLs, TLS, pools, and Diesel's types for MariaDB.
 
-use diesel_async::pooled_connection::{AsyncDieselConnectionManager, bb8, deadpool};
+use diesel_async::pooled_connection::{AsyncDieselConnectionManager, ManagerConfig, bb8, deadpool};
 use diesel_async::{AsyncConnection, AsyncMariadbConnection, SimpleAsyncConnection};
 use ferrybox::{Database, Envelope, ErrorKind, HandlerError, Idempotent, InMemory, State};
 use ferrybox_tests::servers::shared;
@@ -102,4 +102,33 @@ async fn diesels_connections_to_mariadb_publish_and_handle() {
         .unwrap();
     world.effects_reach(2).await;
     assert_eq!(world.effects("x").await, in_order(1, 2));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sessions_odd_settings_are_set_right_or_refused_by_name() {
+    let with = |world: &World, set: &'static str| {
+        let mut config = ManagerConfig::<Conn>::default();
+        config.custom_setup = Box::new(move |url| {
+            Box::pin(async move {
+                let mut conn = Conn::establish(url).await?;
+                conn.batch_execute(set).await.unwrap();
+                Ok(conn)
+            })
+        });
+        let manager = AsyncDieselConnectionManager::new_with_config(&world.url, config);
+        let pool = deadpool::Pool::builder(manager).build().unwrap();
+        world.on(Database::builder().namespace(world.database.namespace()).pool(pool).unwrap())
+    };
+    let world = World::unmigrated();
+    let error =
+        with(&world, "set sql_mode = 'HIGH_NOT_PRECEDENCE'").database.migrate().await.unwrap_err();
+    assert!(error.to_string().contains("its sql_mode has HIGH_NOT_PRECEDENCE"), "{error}");
+
+    let odd = "set sql_mode = 'ANSI,NO_BACKSLASH_ESCAPES', sql_safe_updates = 1, sql_select_limit = 2, autocommit = 0";
+    let world = with(&world, odd).migrated().await;
+    let _service =
+        start(world.service(InMemory::new()).subscribe("x", Idempotent::new(note))).await;
+    world.publish(rounds(5, 3)).await;
+    world.effects_reach(15).await;
+    assert_eq!(world.effects("x").await, in_order(5, 3));
 }

@@ -40,7 +40,7 @@ async fn a_swallowed_deadlock_leaves_no_write_without_its_inbox_row() {
         let handler = if shares_commits { handler.share_commits() } else { handler };
         let _service =
             start(world.service(InMemory::new()).state(lost.clone()).subscribe("x", handler)).await;
-        is_running(&world, "update %where id = 2").await;
+        is_running(&world, "where id = 2").await;
         rival
             .batch_execute(&world.sql("update @locks set n = 1 where id = 1; rollback"))
             .await

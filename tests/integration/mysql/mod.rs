@@ -20,12 +20,15 @@ async fn value(conn: &mut Conn, expression: &str) -> i64 {
     sql::<BigInt>(&format!("select cast({expression} as signed)")).get_result(conn).await.unwrap()
 }
 
-/// Waits until a statement that starts so has not ended yet, in the test's database.
-async fn is_running(world: &World, start: &str) {
-    let running = format!(
-        "select count(*) from information_schema.processlist where db = database() and info like '{start}%'"
-    );
-    eventually(&format!("{start} runs"), async || world.number(&running).await > 0).await;
+/// Waits until a statement with this text has not ended yet, in the test's database.
+async fn is_running(world: &World, text: &str) {
+    type Session = (i64, String, String, Option<String>, String, Option<i64>, Option<String>);
+    let is_it = |(session, statement): &(Session, Option<ferrybox::bytes::Bytes>)| {
+        session.3.as_ref().is_some_and(|name| world.url.ends_with(name))
+            && statement.as_ref().is_some_and(|bytes| String::from_utf8_lossy(bytes).contains(text))
+    };
+    let all = || world.database.query(world.database.sql("test", "show processlist"));
+    eventually(&format!("{text} runs"), async || all().await.unwrap().iter().any(is_it)).await;
 }
 
 /// A new login with these rights, each on one of ferrybox's objects or on `*`.

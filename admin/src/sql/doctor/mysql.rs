@@ -101,7 +101,7 @@ pub(super) async fn look(database: &Database, found: &mut Diagnosis) -> Result<b
             found.add(
                 "rights",
                 "this login may not execute ferrybox's procedures, or they are gone",
-                RIGHTS_REMEDY,
+                "grant `execute`; or after a restore, run `ferrybox migrate`",
             );
         }
     }
@@ -109,8 +109,10 @@ pub(super) async fn look(database: &Database, found: &mut Diagnosis) -> Result<b
 }
 
 async fn has_unawaited_replica(database: &Database) -> Result<bool, Error> {
-    let replicas = "select 1 from information_schema.processlist where command like 'Binlog Dump%'";
-    if database.query::<()>(database.sql(LOOKING, replicas)).await?.is_empty() {
+    // The table `processlist` fails on Oracle's server while any statement has bytes in it.
+    let sessions: Vec<(i64, String, String, Option<String>, String)> =
+        database.query(database.sql(LOOKING, "show processlist")).await?;
+    if !sessions.iter().any(|(.., command)| command.starts_with("Binlog Dump")) {
         return Ok(false);
     }
     let waits = "show global variables where value = 'ON'

@@ -32,6 +32,18 @@ struct Watched<C> {
     watch: Watch,
 }
 
+fn check_modes(modes: &str) -> Result<(), Error> {
+    let Some(mode) = modes.split(',').find(|mode| dialect::mysql::UNFIT_MODES.contains(mode))
+    else {
+        return Ok(());
+    };
+    let reason = format!(
+        "its sql_mode has {mode}, under which ferrybox does not work; remove that on the server, or \
+         in the `custom_setup` of a pool for `Database::from_pool`"
+    );
+    Err(Error::new(ErrorKind::Setup, CONNECTING, reason))
+}
+
 macro_rules! driver_for {
     ($module:ident, $connection:ty) => {
         pub(crate) mod $module {
@@ -65,6 +77,9 @@ macro_rules! driver_for {
             async fn watched(mut connection: $connection) -> Result<Box<dyn RawConnection>, Error> {
                 let set_up = connection.batch_execute(dialect::mysql::SET_UP).await;
                 set_up.map_err(|cause| failed(CONNECTING, cause))?;
+                let modes = diesel::dsl::sql::<diesel::sql_types::Text>("select @@sql_mode");
+                let modes = modes.get_result::<String>(&mut connection).await;
+                check_modes(&modes.map_err(|cause| failed(CONNECTING, cause))?)?;
                 let (swallowed, watch) = (Swallowed::default(), Watch::default());
                 connection.set_instrumentation(swallowed.instrumentation(&watch));
                 Ok(Box::new(Watched { connection, swallowed, watch }))

@@ -77,7 +77,16 @@ impl Target {
             },
             connected => connected,
         };
-        connected.map_err(|cause| Error::new(kind_of(&cause), CONNECTING, cause))
+        connected.map_err(|cause| match cause {
+            // Oracle's server names a plugin at random for a login that it does not know.
+            mysql_async::Error::Driver(DriverError::UnknownAuthPlugin { name }) => {
+                let reason = format!(
+                    "the login does not exist, or needs the plugin {name}, which the client lacks"
+                );
+                Error::new(ErrorKind::Denied, CONNECTING, reason)
+            }
+            cause => Error::new(kind_of(&cause), CONNECTING, cause),
+        })
     }
 
     /// The client checks the name even when told not to, so it is given one that the certificate has.
@@ -146,9 +155,7 @@ fn kind_of(error: &mysql_async::Error) -> ErrorKind {
                 kind => kind,
             }
         }
-        mysql_async::Error::Driver(
-            DriverError::NoClientSslFlagFromServer | DriverError::UnknownAuthPlugin { .. },
-        ) => ErrorKind::Setup,
+        mysql_async::Error::Driver(DriverError::NoClientSslFlagFromServer) => ErrorKind::Setup,
         other if other.to_string().contains("certificate") => ErrorKind::Denied,
         _ => ErrorKind::Unavailable,
     }

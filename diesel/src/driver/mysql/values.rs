@@ -110,7 +110,8 @@ macro_rules! values_on {
                 rows: &'b Rows,
                 _: Range<usize>,
             ) -> QueryResult<()> {
-                out.push_sql("json_table(");
+                // Oracle's server refuses `for update` on a query that names the function itself.
+                out.push_sql("(select * from json_table(");
                 out.push_bind_param::<sql::Text, _>(rows)?;
                 out.push_sql(", '$[*]' columns (");
                 for (index, (name, column)) in rows.names().iter().zip(rows.columns()).enumerate() {
@@ -121,7 +122,7 @@ macro_rules! values_on {
                     };
                     out.push_sql(&format!("`{name}` {of_type} path '$[{index}]', "));
                 }
-                out.push_sql("n for ordinality)) r");
+                out.push_sql("n for ordinality)) bound) r");
                 Ok(())
             }
         }
