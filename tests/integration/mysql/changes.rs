@@ -86,3 +86,44 @@ async fn a_handlers_change_has_its_messages_origin() {
     ferrybox_tests::eventually("it is published", async || world.rows("unrouted").await == 1).await;
     assert_eq!(world.number(inherited).await, 1);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn odd_numbers_and_shapes_make_exact_json() {
+    let world =
+        with_orders("padded int(5) zerofill, y year, f float, place point, name text character set utf8mb4").await;
+    world.run("insert into @orders values (1, 42, 0, 123456.75, point(1, 2), 'é😀'); update @orders set f = 123456.875").await;
+    let change: Value = serde_json::from_slice(sent(&world).await[1].payload()).unwrap();
+    let expected = json!({ "id": 1, "padded": 42, "y": 0, "f": 123456.875, "place": "POINT(1 2)", "name": "é😀" });
+    assert_eq!(change["current"], expected);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_row_that_is_too_large_spoils_no_later_change() {
+    let world = with_orders("note longtext").await;
+    // In JSON, each of these bytes takes six.
+    let large = "insert into @orders values (1, repeat(char(1), LIMIT div 5))";
+    let large = world.sql(large).replace("LIMIT", "@@max_allowed_packet");
+    let mut conn = world.connect().await;
+    conn.batch_execute(&large).await.unwrap();
+    let rest = "insert into @orders values (2, 'a'); update @orders set id = id + 10; update @orders set note = 'b' where id = 12";
+    conn.batch_execute(&world.sql(rest)).await.unwrap();
+    let note = |message: &ferrybox::Message| {
+        serde_json::from_slice::<Value>(message.payload()).unwrap()["current"]["note"].take()
+    };
+    let mut notes: Vec<_> = sent(&world).await.iter().map(note).collect();
+    notes.sort_by_key(Value::to_string);
+    assert_eq!((notes, world.rows("dead").await), (vec![json!("a"), json!("a"), json!("b")], 2));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn installing_again_mends_triggers_whose_login_is_gone() {
+    let world = World::new().await;
+    world.run("create table @orders (id bigint primary key)").await;
+    let installer = login(&world, &["all on *.*"]).await;
+    orders(&world).install(&installer.outbox).await.unwrap();
+    let name = installer.url.split([':', '/']).nth(3).unwrap();
+    world.run(&format!("revoke all, grant option from {name}")).await;
+    orders(&world).install(&world.outbox).await.unwrap();
+    world.run("insert into @orders values (1)").await;
+    assert_eq!(world.rows("outbox").await, 1);
+}

@@ -13,7 +13,9 @@ use super::triggers::{CASES, Case, EXISTING, Triggers};
 
 pub(super) const FIRST_GENERATION: &str = "00000";
 const LOOKING: &str = "look for the triggers";
-const BINARY: [&str; 6] = ["binary", "varbinary", "tinyblob", "blob", "mediumblob", "longblob"];
+const BINARY: [&str; 7] =
+    ["vector", "binary", "varbinary", "tinyblob", "blob", "mediumblob", "longblob"];
+const SHAPES: [&str; 5] = ["geometry", "point", "linestring", "polygon", "collection"];
 const NOW: &str = "timestampdiff(microsecond, '1970-01-01', utc_timestamp(6))";
 
 fn identifier(name: &str) -> String {
@@ -62,7 +64,8 @@ pub(super) async fn replace(
     let select = "select generation, definition = $definition and 3 = (
             select count(*) from information_schema.triggers
             where trigger_schema = database() and event_object_table = $table and instr(trigger_name, $name) = 1
-                and cast(right(trigger_name, 5) as binary) = generation)
+                and cast(right(trigger_name, 5) as binary) = generation
+                and cast(definer as binary) = cast(current_user() as binary))
         from @captures where name = $name";
     let select =
         database.sql(LOOKING, select).bind("name", name).bind("table", &*triggers.capture.table);
@@ -136,6 +139,9 @@ fn attributes(triggers: &Triggers<'_>) -> String {
 /// A migration can drop a column that it names. The user's write must go on, so that is a dead letter.
 fn body(triggers: &Triggers<'_>, case: &Case, name: &str, generation: &str) -> String {
     let (payload, key, tenant, condition) = values(triggers, case);
+    let rows = || case.previous.into_iter().chain(case.current);
+    let size = rows().map(|row| most_bytes(triggers, row)).collect::<Vec<_>>().join(" + ");
+    let is_of_interest = rows().map(|row| matches(triggers, row)).collect::<Vec<_>>().join(" or ");
     format!(
         "begin
     declare ferrybox_generation, ferrybox_payload, ferrybox_key, ferrybox_tenant longblob;
@@ -144,7 +150,11 @@ fn body(triggers: &Triggers<'_>, case: &Case, name: &str, generation: &str) -> S
     if ferrybox_generation = '{generation}' then
         begin
             declare exit handler for sqlexception get diagnostics condition 1 ferrybox_fault = message_text;
-            if {condition} then
+            if {size} > @@max_allowed_packet then
+                if {is_of_interest} then
+                    set ferrybox_key = {key}, ferrybox_tenant = {tenant}, ferrybox_fault = 'it is larger than max_allowed_packet';
+                end if;
+            elseif {condition} then
                 set ferrybox_key = {key}, ferrybox_tenant = {tenant}, ferrybox_payload = {payload};
             end if;
         end;
@@ -164,27 +174,16 @@ end",
 /// A case's payload, key and tenant; and whether it is published.
 fn values(triggers: &Triggers<'_>, case: &Case) -> (String, String, String, String) {
     let capture = triggers.capture;
-    let columns = if capture.columns.is_empty() { &triggers.all_columns } else { &capture.columns };
     let json = |row: &str| {
         let member =
             |column: &String| format!("{}, {}", literal(column), value(triggers, row, column));
-        format!("json_object({})", columns.iter().map(member).collect::<Vec<_>>().join(", "))
+        format!("json_object({})", published(triggers).map(member).collect::<Vec<_>>().join(", "))
     };
     let text = |column: &String| {
         format!("coalesce(convert({} using utf8mb4), '')", value(triggers, case.row(), column))
     };
     let key =
         format!("concat_ws('/', {})", triggers.key.iter().map(text).collect::<Vec<_>>().join(", "));
-    let matches = |row: &str| {
-        let mentioned = triggers.all_columns.iter().filter(|column| triggers.mentions(column));
-        // MariaDB 10.11 crashes on a trigger's bare text column in a derived table.
-        let named = |column: &String| format!(", coalesce({row}.{0}) as {0}", identifier(column));
-        match row {
-            // MariaDB lets no derived table see the query around it.
-            "existing" => format!("({}\n)", capture.condition.as_deref().unwrap_or("true")),
-            _ => triggers.matches(&("1".to_owned() + &mentioned.map(named).collect::<String>())),
-        }
-    };
     (
         format!("json_object({})", case.members(json)),
         // A key that cannot be sent is replaced by its digest.
@@ -192,8 +191,43 @@ fn values(triggers: &Triggers<'_>, case: &Case) -> (String, String, String, Stri
             "if(length({key}) between 1 and 1024 and {key} not regexp '[[:cntrl:]]', {key}, concat('sha256:', sha2({key}, 256)))"
         ),
         capture.tenant.as_ref().map_or("cast(@ferrybox_tenant as binary)".to_owned(), text),
-        case.condition(|row| format!("cast({} as binary)", json(row)), matches),
+        case.condition(
+            |row| format!("cast({} as binary)", json(row)),
+            |row| matches(triggers, row),
+        ),
     )
+}
+
+fn published<'t>(triggers: &'t Triggers<'_>) -> impl Iterator<Item = &'t String> {
+    let listed = &triggers.capture.columns;
+    if listed.is_empty() { triggers.all_columns.iter() } else { listed.iter() }
+}
+
+/// What a row's JSON can come to. On MariaDB, a `json_object` that was once too large stays null for
+/// every later row, so it must never get that far.
+fn most_bytes(triggers: &Triggers<'_>, row: &str) -> String {
+    let bytes = |column: &String| {
+        let text = format!("convert({} using utf8mb4)", value(triggers, row, column));
+        format!("coalesce(length(json_quote({text})), 0)")
+    };
+    let around: usize = published(triggers).map(|column| 6 * column.len() + 64).sum();
+    // A sum nests as deep as it has terms, and the server's stack is small.
+    let terms: Vec<_> = published(triggers).map(bytes).collect();
+    terms
+        .chunks(32)
+        .fold(around.to_string(), |sum, terms| format!("{sum} + ({})", terms.join(" + ")))
+}
+
+/// Whether a row meets the user's condition.
+fn matches(triggers: &Triggers<'_>, row: &str) -> String {
+    let mentioned = triggers.all_columns.iter().filter(|column| triggers.mentions(column));
+    // MariaDB 10.11 crashes on a trigger's bare text column in a derived table.
+    let named = |column: &String| format!(", coalesce({row}.{0}) as {0}", identifier(column));
+    match row {
+        // MariaDB lets no derived table see the query around it.
+        "existing" => format!("({}\n)", triggers.capture.condition.as_deref().unwrap_or("true")),
+        _ => triggers.matches(&("1".to_owned() + &mentioned.map(named).collect::<String>())),
+    }
 }
 
 /// The same in every session, and fit for JSON.
@@ -201,7 +235,14 @@ fn value(triggers: &Triggers<'_>, row: &str, column: &str) -> String {
     let value = format!("{row}.{}", identifier(column));
     match triggers.types.get(column).map_or("", String::as_str) {
         binary if BINARY.contains(&binary) => format!("lower(hex({value}))"),
-        "bit" => format!("{value} + 0"),
+        shape if SHAPES.iter().any(|end| shape.ends_with(end)) => {
+            format!("convert(st_astext({value}) using utf8mb4)")
+        }
+        // A sum has no leading zeros, and a double has all of a float's digits.
+        number if number.ends_with("int") || ["bit", "year", "decimal"].contains(&number) => {
+            format!("{value} + 0")
+        }
+        "float" | "double" => format!("{value} + 0e0"),
         "timestamp" => format!(
             "date_format(timestampadd(microsecond, unix_timestamp({value}) * 1000000, '1970-01-01'), '%Y-%m-%dT%T.%fZ')"
         ),
