@@ -92,7 +92,10 @@ impl Database {
         // A pooled connection would stay tied to this runtime, which may end with the migration.
         let mut transaction = self.begin_on(self.dedicated_session().await?).await?;
         self.lock_migrations(&mut transaction).await?;
-        let version = usable(schema::version_if_any(self, &mut transaction).await?)?;
+        let mut version = usable(schema::version_if_any(self, &mut transaction).await?)?;
+        if version == VERSION && schema::is_incomplete(self, &mut transaction).await? {
+            version -= 1;
+        }
         if version < VERSION {
             transaction.set_deadline(Duration::from_secs(3600));
             schema::migrate(self, &mut transaction, version, lock_wait).await?;

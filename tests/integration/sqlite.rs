@@ -62,10 +62,9 @@ async fn a_long_write_costs_no_healthy_node_its_lease() {
 fn a_location_that_cannot_work_is_refused_with_the_reason() {
     let error = |url| Database::new(url).unwrap_err().to_string();
     assert!(error(":memory:").contains("use a file"));
-    assert!(
-        error("oracle://app:hunter2@db/shop")
-            .ends_with("neither a postgres://, mysql:// or mariadb:// URL nor the path of a SQLite file")
-    );
+    assert!(error("oracle://app:hunter2@db/shop").ends_with(
+        "neither a postgres://, mysql:// or mariadb:// URL nor the path of a SQLite file"
+    ));
     assert!(error("postgres://app:hunter2@db/shop?schema=a").ends_with("unknown option `schema`"));
     assert!(
         error("postgres://db/shop?sslmode=always").contains("`sslmode` (or PGSSLMODE) must be")

@@ -55,6 +55,21 @@ pub(crate) async fn migrate(
     transaction.batch("migrate the database", sql).await
 }
 
+/// Whether the tables have lost what their last script made beside them, so that it must run again.
+/// By default, a MySQL dump has no procedures. This one is made last.
+pub(crate) async fn is_incomplete(
+    database: &Database,
+    session: &mut Session,
+) -> Result<bool, Error> {
+    let select = match database.engine() {
+        Postgres | Sqlite => return Ok(false),
+        Mysql => {
+            "select 1 from information_schema.routines where routine_schema = database() and routine_name = '@store_change'"
+        }
+    };
+    Ok(session.execute(database.sql(READING, select)).await? == 0)
+}
+
 /// Waits until no other node is changing the schema, and keeps them out until the commit.
 pub(crate) async fn lock(database: &Database, transaction: &mut Session) -> Result<(), Error> {
     let lock = match database.engine() {

@@ -30,3 +30,15 @@ async fn one_that_is_killed_after_any_statement_can_be_run_again() {
     all.await.unwrap();
     assert_eq!(world.number(SHAPE).await, whole.number(SHAPE).await);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn it_brings_back_the_procedures_that_a_restored_dump_lacks() {
+    let world = World::new().await;
+    world.publish(rounds(1, 1)).await;
+    for name in ["lock", "check_transaction", "store", "new_id", "publish", "store_change"] {
+        world.run(&format!("drop procedure @{name}")).await;
+    }
+    world.database.migrate().await.unwrap();
+    world.publish(rounds(1, 1)).await;
+    assert_eq!(world.rows("outbox").await, 2);
+}
