@@ -36,7 +36,12 @@ pub(crate) fn database() -> Result<Database, BoxError> {
 
 /// The same on the server whose URL this variable has.
 pub(crate) fn database_in(url: &str) -> Result<Database, BoxError> {
-    Ok(Database::builder().namespace(NAMESPACE).url(&variable(url)?)?)
+    let mut url = variable(url)?;
+    if url.starts_with("mysql:") && !url.contains('?') {
+        // Diesel's own connections, which the bare loop uses, have no TLS either.
+        url += "?ssl_mode=disabled";
+    }
+    Ok(Database::builder().namespace(NAMESPACE).url(&url)?)
 }
 
 pub(crate) async fn connect() -> Result<AsyncPgConnection, BoxError> {

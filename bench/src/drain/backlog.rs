@@ -49,7 +49,7 @@ impl Backlog {
                  end loop; end loop; end $$"
             )
         };
-        stage::run("truncate @outbox, @sent").await?;
+        stage::run("truncate @outbox, @sent, @retention").await?;
         let (even, odd) = (writer(0), writer(1));
         tokio::try_join!(stage::run(&even), stage::run(&odd))?;
         stage::run("checkpoint").await

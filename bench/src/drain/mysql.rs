@@ -74,7 +74,8 @@ pub(crate) async fn run(size: Size, figures: &mut Figures) -> Result<(), BoxErro
 async fn fill(Backlog { events, keys }: Backlog) -> Result<(), BoxError> {
     let (database, mut conn) = (database_in(URL)?, connect().await?);
     database.migrate().await?;
-    conn.batch_execute("truncate bench_outbox; truncate bench_sent").await?;
+    conn.batch_execute("truncate bench_outbox; truncate bench_sent; truncate bench_retention")
+        .await?;
     let outbox = Outbox::new("shop", &database);
     let orders = (0..keys).map(|number| OrderPlaced::new(number).enveloped());
     conn.transaction(async |conn| outbox.publish_all(conn, orders).await).await?;

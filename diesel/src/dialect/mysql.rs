@@ -4,8 +4,6 @@
 //! a statement that writes or locks finds its rows by a whole primary key, or goes from `{rows}` by a
 //! `straight_join` and a named index. What decides on the rows is a plain read before it.
 
-use std::fmt::Write;
-
 use ferrybox_core::ErrorKind;
 use ferrybox_core::internal::Blame;
 
@@ -130,8 +128,6 @@ pub fn lock(procedure: &str, keys: &[i64], seconds: u64) -> String {
 
 /// Bytes in hexadecimal, which needs no escaping under any `sql_mode`.
 pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::with_capacity(2 * bytes.len()), |mut hex, byte| {
-        let _ = write!(hex, "{byte:02x}");
-        hex
-    })
+    let digit = |half: u8| char::from(b"0123456789abcdef"[usize::from(half)]);
+    bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]).collect()
 }

@@ -89,8 +89,10 @@ async fn a_handlers_change_has_its_messages_origin() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn odd_numbers_and_shapes_make_exact_json() {
-    let world =
-        with_orders("padded int(5) zerofill, y year, f float, place point, name text character set utf8mb4").await;
+    let world = with_orders(
+        "padded int(5) zerofill, y year, f float, place point, name text character set utf8mb4",
+    )
+    .await;
     world.run("insert into @orders values (1, 42, 0, 123456.75, point(1, 2), 'é😀'); update @orders set f = 123456.875").await;
     let change: Value = serde_json::from_slice(sent(&world).await[1].payload()).unwrap();
     let expected = json!({ "id": 1, "padded": 42, "y": 0, "f": 123456.875, "place": "POINT(1 2)", "name": "é😀" });

@@ -28,16 +28,16 @@ async fn an_open_publisher_at_any_level_holds_up_no_other_publisher_and_no_relay
         outbox.publish_later(&mut conn, ms(1), step(format!("{level} later"), 0)).await.unwrap();
         open.push(conn);
         // Their numbers lie on both sides of the open ones.
-        world.publish(rounds(20, 1)).await;
+        world.publish(rounds(200, 1)).await;
         outbox.publish_later(&mut world.connect().await, ms(1), step("soon", 0)).await.unwrap();
-        ferrybox_tests::eventually("they are sent", async || broker.count() == 21 * open.len())
+        ferrybox_tests::eventually("they are sent", async || broker.count() == 201 * open.len())
             .await;
         world.drained().await;
     }
     for conn in &mut open {
         conn.batch_execute("commit").await.unwrap();
     }
-    ferrybox_tests::eventually("all are sent", async || broker.count() == 25 * open.len()).await;
+    ferrybox_tests::eventually("all are sent", async || broker.count() == 205 * open.len()).await;
     assert!(LEVELS.iter().all(|level| broker.of(level) == [0, 1, 2]));
 }
 

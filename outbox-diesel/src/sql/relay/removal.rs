@@ -12,6 +12,9 @@ const ATTEMPTED: &str = "remove rows from the outbox";
 /// Rows are deleted by their range if they are at least one in this many of it.
 const SPARSEST_RANGE: usize = 4;
 
+/// On MySQL, a shorter run is not worth a statement of its own.
+const SHORTEST_RUN: usize = 48;
+
 const DELETE_ON_MYSQL: &str = "delete o from {rows}
     straight_join @outbox o force index (primary) on o.seq = r.seq where o.id = unhex(r.id)";
 
@@ -48,19 +51,54 @@ pub(crate) async fn remove_confirmed(
                 select {now}, seq, $kind, {message} from @outbox where seq {in $seqs} and id {in $ids}";
             (sql(keep), sql("delete from @outbox where seq {in $seqs} and id {in $ids}"))
         }
-        Mysql => {
-            let keep = "insert into @sent (at, seq, kind, {message})
-                select {now}, o.seq, $kind, o.id, time, type, source, o.key, tenant, correlation_id,
-                    causation_id, attributes, payload
-                from {rows} straight_join @outbox o force index (primary) on o.seq = r.seq
-                where o.id = unhex(r.id) for update";
-            (sql(keep).rows(pairs(&rows)), sql(DELETE_ON_MYSQL).rows(pairs(&rows)))
-        }
+        Mysql => return on_mysql(database, transaction, &rows, history).await,
     };
     if history.is_some() {
         transaction.execute(keep).await?;
     }
     transaction.execute(delete).await
+}
+
+/// The rows are in order. A long run of numbers goes by its range, which costs half as much.
+async fn on_mysql(
+    database: &Database,
+    transaction: &mut Session,
+    rows: &[(i64, EventId)],
+    history: Option<Kind>,
+) -> Result<usize, Error> {
+    const IN_RUN: &str = "@outbox o force index (primary)
+        where seq between $first and $last and id = unhex(substr(cast($ids as binary), 32 * (seq - $first) + 1, 32))";
+    const LISTED: &str = "{rows} straight_join @outbox o force index (primary) on o.seq = r.seq
+        where o.id = unhex(r.id)";
+    let mut remove = async |which: &str, bind: &(dyn Fn(Statement) -> Statement + Sync)| {
+        if let Some(kind) = history {
+            let keep = format!(
+                "insert into @sent (at, seq, kind, {{message}})
+                 select {{now}}, o.seq, $kind, o.id, time, type, source, o.key, tenant, correlation_id,
+                     causation_id, attributes, payload
+                 from {which} for update"
+            );
+            transaction
+                .execute(bind(database.sql(ATTEMPTED, keep)).bind("kind", kind as i64))
+                .await?;
+        }
+        transaction.execute(bind(database.sql(ATTEMPTED, format!("delete o from {which}")))).await
+    };
+    let (mut listed, mut removed) = (Vec::new(), 0);
+    for run in rows.chunk_by(|(seq, _), (next, _)| seq + 1 == *next) {
+        // A range also locks the row after it, which must not be an open publisher's.
+        let Some((after, range)) = run.split_last().filter(|_| run.len() >= SHORTEST_RUN) else {
+            listed.extend(run);
+            continue;
+        };
+        listed.push(*after);
+        let ids: String = range.iter().map(|(_, id)| id.as_uuid().simple().to_string()).collect();
+        let (first, last) = (after.0 - range.len() as i64, after.0 - 1);
+        let bind =
+            |sql: Statement| sql.bind("first", first).bind("last", last).bind("ids", ids.clone());
+        removed += remove(IN_RUN, &bind).await?;
+    }
+    Ok(removed + remove(LISTED, &|sql| sql.rows(pairs(&listed))).await?)
 }
 
 /// The rows are in order, and there is at least one.
