@@ -12,7 +12,8 @@ start_mysql() {
     need mariadbd mariadb-server-core mariadb-client-core
     program=$(command -v mariadbd)
   fi
-  options=(--no-defaults --basedir="${program%/*/*}" --datadir="$dir/data" --user="$(id -un)")
+  # A server that starts deletes every temporary table in its `tmpdir`, another's too.
+  options=(--no-defaults --basedir="${program%/*/*}" --datadir="$dir/data" --tmpdir="$dir" --user="$(id -un)")
   [[ $program == */mariadbd ]] || own=(--mysqlx=OFF --secure-file-priv=NULL)
   if [ ! -e "$dir/set-up.sql" ]; then
     rm -rf "$dir" && mkdir -p "$dir"
@@ -28,7 +29,7 @@ SQL
   fi
   [[ $program == */mariadbd ]] && own+=(--innodb-log-file-size=512M)
   # shellcheck disable=SC2086
-  launch mysql KILL "$program" "${options[@]}" "${own[@]}" --init-file="$dir/set-up.sql" --tmpdir="$dir" \
+  launch mysql KILL "$program" "${options[@]}" "${own[@]}" --init-file="$dir/set-up.sql" \
     --port="$(port mysql)" --bind-address=127.0.0.1 --socket="$dir/socket" --skip-name-resolve \
     --max-connections=600 --innodb-buffer-pool-size=512M --ssl-ca="$state/certs/ca.pem" \
     --ssl-cert="$state/certs/server.pem" --ssl-key="$state/certs/server.key" ${FERRYBOX_TEST_MYSQL_OPTIONS:-}

@@ -12,6 +12,7 @@ mod marks;
 mod pump;
 mod removal;
 mod scanner;
+mod spent;
 mod stand_in;
 mod stride;
 mod waker;

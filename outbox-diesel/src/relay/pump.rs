@@ -38,6 +38,8 @@ pub(super) struct Pump {
     life: Life,
     /// Whether a removal since the last scan did not find all its rows.
     missed_rows: bool,
+    /// The rows removed since the last scan.
+    removed: Vec<i64>,
     renewals: watch::Receiver<LeaseState>,
     window: Window,
     /// `None` while it scans.
@@ -66,6 +68,7 @@ impl Pump {
             handle,
             life: scanner.life,
             missed_rows: false,
+            removed: Vec::new(),
             node: lanes.node(),
             renewals: relay.lease.watch(),
             window: Window::new(relay.transport.capabilities().in_process),
@@ -221,6 +224,7 @@ impl Pump {
                 .long_lines(settings.window.div_ceil(32), settings.window_bytes / 32),
             failures,
             missed_rows: std::mem::take(&mut self.missed_rows),
+            removed: std::mem::take(&mut self.removed),
         };
         self.scans.spawn(async move {
             let scan = scanner.scan(request).await;
@@ -318,6 +322,7 @@ impl Pump {
         // Had the next row gone before this commit, a crash could bring this one back behind it.
         removal.shelved.iter().for_each(|(row, _)| self.window.advance(row));
         removal.seqs().for_each(|seq| self.window.forget(seq));
+        self.removed.extend(removal.confirmed());
         self.total.sent += report.sent;
         self.total.unrouted += report.unrouted;
         self.total.dead += report.dead;

@@ -47,12 +47,12 @@ impl Removal {
         self.confirmed.iter().map(Vec::len).sum::<usize>() + self.shelved.len()
     }
 
+    pub(super) fn confirmed(&self) -> impl Iterator<Item = i64> {
+        self.confirmed.iter().flatten().map(|(seq, _)| *seq)
+    }
+
     pub(super) fn seqs(&self) -> impl Iterator<Item = i64> {
-        self.confirmed
-            .iter()
-            .flatten()
-            .map(|(seq, _)| *seq)
-            .chain(self.shelved.iter().map(|(row, _)| row.seq))
+        self.confirmed().chain(self.shelved.iter().map(|(row, _)| row.seq))
     }
 
     /// Needs no fence: whoever has a row confirmed may remove it.

@@ -13,6 +13,7 @@ use super::holds::{self, Failure};
 use super::horizon::Horizon;
 use super::lanes::Lanes;
 use super::marks::Marks;
+use super::spent::Spent;
 use super::stride::Stride;
 use super::waker::Waker;
 use super::{CONTENTION_TIME, Relay, handover, past_contention};
@@ -40,6 +41,7 @@ pub(super) struct Request {
     pub(super) failures: Vec<(Failure, i64)>,
     /// Whether a removal did not find its rows, so that others may have their numbers.
     pub(super) missed_rows: bool,
+    pub(super) removed: Vec<i64>,
 }
 
 pub(super) struct Scan {
@@ -60,6 +62,7 @@ pub(super) struct Scanner {
     pub(super) interrupt: Arc<Notify>,
     horizon: Horizon,
     marks: Marks,
+    spent: Spent,
     stride: Stride,
     audited: Instant,
     /// `None` when there is no hold.
@@ -89,6 +92,7 @@ impl Scanner {
             interrupt: Arc::default(),
             horizon,
             marks: Marks::default(),
+            spent: Spent::default(),
             stride,
             audited: Instant::now(),
             upkeep_at: Some(Instant::now()),
@@ -102,8 +106,12 @@ impl Scanner {
     pub(super) async fn scan(&mut self, mut request: Request) -> Result<Scan, Error> {
         self.wait(&request).await?;
         let dead = self.keep_holds(std::mem::take(&mut request.failures)).await?;
+        if !self.horizon.can_move() {
+            self.spent.add(std::mem::take(&mut request.removed));
+        }
         if request.missed_rows {
             self.marks.rewind(0);
+            self.spent.forget();
         }
         if self.audited.elapsed() > self.relay.settings.poll * POLLS_BETWEEN_AUDITS {
             self.audit(&request).await?;
@@ -115,10 +123,12 @@ impl Scanner {
         let at_end = self.read_on(horizon, &mut request, &mut rows).await? && has_caught_up;
         if at_end {
             self.recent_failures = 0;
+            // Numbers can be given out again, so they are trusted only while a backlog lasts.
+            self.spent.forget();
         }
         self.last_read = Some((at_end, !rows.is_empty()));
         // With no horizon, each read passes a held key's whole backlog, and would keep a core busy.
-        if rows.is_empty() && self.horizon.top() == 0 && started.elapsed() > SLOW_READ {
+        if rows.is_empty() && !self.horizon.can_move() && started.elapsed() > SLOW_READ {
             self.rest = LONGEST_REST.min(3 * started.elapsed());
         }
 
@@ -303,6 +313,7 @@ impl Scanner {
             largest_payload: if limit == 1 { usize::MAX } else { budget / limit },
             lanes: self.lanes.as_deref(),
             tracked,
+            spent: self.spent.leaps(),
             has_holds: self.upkeep_at.is_some(),
             lingering: self.horizon.lingering(),
         };

@@ -29,6 +29,8 @@ pub(crate) struct Read<'a> {
     /// `None` for every lane.
     pub(crate) lanes: Option<&'a [i64]>,
     pub(crate) tracked: &'a [i64],
+    /// Ranges of numbers whose rows are gone.
+    pub(crate) spent: Vec<(i64, i64)>,
     pub(crate) has_holds: bool,
     pub(crate) lingering: Vec<i64>,
 }
@@ -129,23 +131,27 @@ impl Read<'_> {
         database.sql(READING, select).bind("tracked", tracked)
     }
 
-    /// It starts at the outbox's first row, so it leaps over each long run of those in the window.
+    /// It starts at the outbox's first row, so it leaps over each long run that is gone or in the window.
     fn select_on_mysql(&self, database: &Database, mut tracked: Vec<i64>) -> Statement {
         const LONG_RUN: usize = 32;
         tracked.sort_unstable();
-        let (mut leaps, mut scattered) = (String::new(), Vec::new());
+        let (mut leaps, mut scattered) = (self.spent.clone(), Vec::new());
         for run in tracked.chunk_by(|seq, next| seq + 1 == *next) {
             match run {
-                [first, .., last] if run.len() >= LONG_RUN => {
-                    leaps += &format!(" and (seq < {first} or seq > {last})")
-                }
+                [first, .., last] if run.len() >= LONG_RUN => leaps.push((*first, *last)),
                 _ => scattered.extend(run),
             }
         }
+        let leaps: String = leaps
+            .iter()
+            .map(|(first, last)| format!(" and (seq < {first} or seq > {last})"))
+            .collect();
+        // The client reads each column's name again for each row, so they are short.
         let select = format!(
-            "select seq, lane, {}, 0, null, length(payload), id, time, type, source, o.key, tenant,
-                 correlation_id, causation_id, attributes, if(length(payload) <= $largest_payload, payload, '')
-             from @outbox o force index (primary) where seq > $after{leaps}{} order by seq limit $limit",
+            "select seq, lane, life, 0, null, length(payload) size, id, time, type, source, o.key, tenant,
+                 correlation_id, causation_id, attributes, if(length(payload) <= $largest_payload, payload, '') body
+             from (select {} as life limit 1) state, @outbox o force index (primary)
+             where seq > $after{leaps}{} order by seq limit $limit",
             life_sql(database),
             self.filters(&scattered)
         );
