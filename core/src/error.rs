@@ -154,6 +154,6 @@ mod tests {
         assert_eq!(printable("a\0b\n", 100), "a\\u{0}b\\n");
         assert_eq!(printable("ééé", 5), "éé");
         assert_eq!(printable("a\u{202e}b", 100), "a\\u{202e}b");
-        assert_eq!(abridged("could not: ééééééé: refused", 21), "could no … refused");
+        assert_eq!(abridged("could not: ééééééé: refused", 20), "could n … refused");
     }
 }
