@@ -72,6 +72,62 @@ create table @originals (
 create index on @originals (id);
 create index on @originals (at);
 
+-- A saga's instances. `instance` is a digest of the saga, the tenant and the id. `status` is the state's
+-- label, or 'unstarted', 'done' or 'aborted'. The retention of those three counts from `spent_at`.
+create table @sagas (
+    instance uuid primary key,
+    saga text not null,
+    tenant text,
+    id text not null,
+    status text not null,
+    since bigint not null,
+    spent_at bigint,
+    correlation_id text not null,
+    state_name text not null,
+    state_version bigint not null,
+    masked text,
+    state bytea not null,
+    notes text not null
+);
+create index on @sagas (saga, status, since, instance);
+create index on @sagas (spent_at) where spent_at is not null;
+
+-- The messages that an instance keeps for later.
+create table @saga_messages (
+    instance uuid not null,
+    number bigint not null,
+    due_at bigint not null,
+    id uuid not null, time bigint not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload bytea not null,
+    primary key (instance, number)
+);
+
+-- What a subscription's calls have used of its rate, and each tenant's of theirs. The row for the whole
+-- subscription has an empty `scope`, and is the lock on both tables. A tenant's is its id after a slash.
+create table @rates (
+    subscription text not null,
+    scope text not null,
+    paid_until bigint not null,
+    primary key (subscription, scope)
+);
+
+-- Each node's calls in progress under a limit, as JSON.
+create table @permits (
+    subscription text not null,
+    node uuid not null,
+    calls text not null,
+    primary key (subscription, node)
+);
+
+-- An empty subscription stands for all of them.
+create table @paused_tenants (
+    subscription text not null,
+    tenant text not null,
+    since bigint not null,
+    primary key (subscription, tenant)
+);
+
 -- Being unlogged, it is empty after a crash and on a promoted standby.
 create unlogged table @server_life (
     only_row boolean primary key default true,
@@ -168,6 +224,90 @@ begin
 end
 $$;
 
+-- `publish` with all that a message can have. New parameters on that one would make its calls ambiguous.
+create function @publish_message(
+    type text, data anycompatible, key text default null, tenant text default null,
+    correlation_id text default null, source text default current_database(), id uuid default null,
+    version bigint default 1, headers jsonb default null, causation_id text default null,
+    traceparent text default null, tracestate text default null, destination text default null,
+    due_at timestamptz default null, expires_at timestamptz default null, command boolean default false
+) returns uuid language plpgsql as $$
+#variable_conflict use_variable
+declare
+    micros bigint := date_part('epoch', clock_timestamp()) * 1000000;
+    chosen uuid := coalesce(id, encode(set_bit(set_bit(overlay(uuid_send(gen_random_uuid())
+        placing substring(int8send(micros / 1000) from 3) from 1 for 6), 52, 1), 53, 1), 'hex')::uuid);
+    lane smallint := @lane_of(key, chosen);
+    payload bytea := convert_to(data::text::json::text, 'UTF8');
+    fields text[] := array[key, tenant, coalesce(correlation_id, chosen::text), coalesce(source, current_database()), causation_id];
+    given jsonb := coalesce(headers, '{}');
+    attributes jsonb;
+    header_bytes bigint;
+    fault text := case
+        when type is null or octet_length(type) > 200
+            or type !~ '^[^.*#>[:space:][:cntrl:]]+(\.[^.*#>[:space:][:cntrl:]]+)*$'
+            or type ~ '[\u0080-\u00a0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]'
+            then 'its type must be words joined by dots, at most 200 bytes, with no space, *, # or >'
+        when payload is null then 'its data is null'
+        when exists (select 1 from unnest(fields) field
+            where field = '' or field ~ '[[:cntrl:]]' or octet_length(field) > 1024)
+            then 'its key, tenant, source, correlation id and causation id must each be 1 to 1024 bytes, with no control character'
+        when version not between 1 and 2147483647 then 'its version must be from 1 to 2147483647'
+        when octet_length(destination) not between 1 and 200 then 'its destination must be 1 to 200 bytes'
+        when traceparent !~ '^[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}($|-)' then 'its traceparent is not of the W3C form'
+        when due_at not between '0001-01-02' and '9999-12-30' or expires_at not between '0001-01-02' and '9999-12-30'
+            then 'its due time and expiry must be in the years 1 to 9999'
+        when jsonb_typeof(given) <> 'object' then 'its headers must be a JSON object'
+    end;
+begin
+    if fault is null then
+        select case
+            when name !~ '^[a-z0-9._-]{1,64}$' then format('the header name %L is not 1 to 64 lower-case letters, digits, -, _ and .', name)
+            when name ~ '^(ferry.*|specversion|id|type|source|time|data|tenantid|correlationid|causationid|partitionkey|datacontenttype|dataversion|traceparent|tracestate)$'
+                or name ~ '^(ce-|ce_|cloudevents_|content-type|data_base64|nats-|x-(acquired-count|bound-from|death|delay|delivery-|first-death-|last-death-|opt-|received-from|shovelled|stream-))'
+                then format('the header name %L is reserved', name)
+            when jsonb_typeof(value) <> 'string' then format('its header %L is not a string', name)
+            when name ~ '[._-]' and value #>> '{}' ~ '^\s|\s$' then format('its header %L starts or ends with a space', name)
+        end into fault from jsonb_each(given) header (name, value) order by 1 nulls last limit 1;
+    end if;
+    if fault is null then
+        attributes := given || jsonb_strip_nulls(jsonb_build_object(
+            'dataversion', nullif(version, 1)::text, 'traceparent', traceparent, 'tracestate', tracestate,
+            'ferrydestination', destination, 'ferrycommand', case when command then 'true' end,
+            'ferryexpires', to_char(expires_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')));
+        select octet_length(type || array_to_string(fields, '')) + coalesce(sum(octet_length(name || value)), 0), case
+            when count(*) > 128 then 'it has more than 128 headers'
+            when bool_or(value ~ '[[:cntrl:]]') then 'a header, its destination or its trace context has a control character'
+        end into header_bytes, fault from jsonb_each_text(attributes) header (name, value);
+        fault := coalesce(fault, case
+            when header_bytes > 16384 then format('its headers are %s bytes; the limit is 16384', header_bytes)
+            when header_bytes + octet_length(payload) > 950000
+                then format('it is %s bytes with its headers; the limit is 950000', header_bytes + octet_length(payload))
+        end);
+    end if;
+    if fault is null and due_at is null then
+        insert into @outbox (lane, id, time, type, source, key, tenant, correlation_id, causation_id, attributes, payload)
+        values (lane, chosen, micros, type, fields[4], key, tenant, fields[3], causation_id, nullif(attributes, '{}')::text, payload);
+        perform @wake(lane);
+    elsif fault is null then
+        insert into @delayed (due_at, id, time, type, source, key, tenant, correlation_id, causation_id, attributes, payload)
+        values (ceil(extract(epoch from due_at) * 1000000), chosen, micros, type, fields[4], key, tenant, fields[3],
+            causation_id, nullif(attributes, '{}')::text, payload)
+        on conflict do nothing;
+        if not found then
+            select 'a delayed event of another type or tenant has its id' into fault from @delayed known
+            where known.id = chosen and (known.type <> type or known.tenant is distinct from tenant);
+        elsif due_at < clock_timestamp() + interval '2 seconds' and current_setting('max_prepared_transactions') = '0' then
+            perform pg_notify('{channel}', 'due');
+        end if;
+    end if;
+    if fault is not null then
+        raise invalid_parameter_value using message = format('could not publish %L: %s', left(type, 200), fault);
+    end if;
+    return chosen;
+end
+$$;
+
 grant execute on function @outbox_life(), @start_outbox_life(), @outbox_top(), @lost_columns(text),
     @key_part(anyelement), @usable_key(text), @store_change(text, text, bytea, text, text, text, text) to public;
 
@@ -183,7 +323,8 @@ begin
             ('@handled_types', '@subscriptions'), ('@retention', '@nodes'), ('@reminders', '@delayed'),
             ('@captures', '@schedules'), ('@failures', '@nodes'), ('@outcomes', '@nodes'),
             ('@sensitive_fields', '@nodes'), ('@trends', '@samples'), ('@acted_on', '@actions'),
-            ('@originals', '@dead')
+            ('@originals', '@dead'), ('@sagas', '@waiting'), ('@saga_messages', '@waiting'),
+            ('@rates', '@queues'), ('@permits', '@queues'), ('@paused_tenants', '@subscriptions')
         ) pair (new_table, old_table)
         join pg_class old on old.oid = old_table::regclass,
         aclexplode(coalesce(relacl, acldefault('r', relowner)))
@@ -198,6 +339,16 @@ alter table @processed add column fingerprint bigint;
 
 -- It is null in the rows of version 1.
 alter table @actions add column id uuid;
+
+-- The tenant of the queue's first message. It is empty for none, and in the rows of version 1. The
+-- collation keeps the planner from taking this index for the other one, or that for this.
+alter table @queues add column first_tenant text collate "C" not null default '';
+create index on @queues (subscription collate "C", first_tenant, due_at);
+
+alter table @subscriptions add column orders_within_tenant boolean not null default false;
+
+-- A schedule's start, end and closed days, as JSON. Nodes of version 1 do not heed it.
+alter table @schedules add column calendar text;
 
 -- These have no primary key, so a publication would otherwise forbid deleting from them.
 alter table @samples replica identity full;

@@ -75,10 +75,75 @@ create table @originals (
 create index @originals_by_id on @originals (id);
 create index @originals_by_at on @originals (at);
 
+-- A saga's instances. `instance` is a digest of the saga, the tenant and the id. `status` is the state's
+-- label, or 'unstarted', 'done' or 'aborted'. The retention of those three counts from `spent_at`.
+create table @sagas (
+    instance blob primary key,
+    saga text not null,
+    tenant text,
+    id text not null,
+    status text not null,
+    since integer not null,
+    spent_at integer,
+    correlation_id text not null,
+    state_name text not null,
+    state_version integer not null,
+    masked text,
+    state blob not null,
+    notes text not null
+);
+create index @sagas_by_status on @sagas (saga, status, since, instance);
+create index @sagas_by_spent_at on @sagas (spent_at) where spent_at is not null;
+
+-- The messages that an instance keeps for later.
+create table @saga_messages (
+    instance blob not null,
+    number integer not null,
+    due_at integer not null,
+    id blob not null, time integer not null, type text not null, source text not null,
+    key text, tenant text, correlation_id text not null, causation_id text, attributes text,
+    payload blob not null,
+    primary key (instance, number)
+);
+
 -- It is null in the rows of version 1.
 alter table @actions add column id blob;
 
 -- Tells a copy from another event with the same id. It is null in the rows of version 1.
 alter table @processed add column fingerprint integer;
+
+-- What a subscription's calls have used of its rate, and each tenant's of theirs. The row for the whole
+-- subscription has an empty `scope`, and is the lock on both tables. A tenant's is its id after a slash.
+create table @rates (
+    subscription text not null,
+    scope text not null,
+    paid_until integer not null,
+    primary key (subscription, scope)
+);
+
+-- Each node's calls in progress under a limit, as JSON.
+create table @permits (
+    subscription text not null,
+    node blob not null,
+    calls text not null,
+    primary key (subscription, node)
+);
+
+-- An empty subscription stands for all of them.
+create table @paused_tenants (
+    subscription text not null,
+    tenant text not null,
+    since integer not null,
+    primary key (subscription, tenant)
+);
+
+-- The tenant of the queue's first message. It is empty for none, and in the rows of version 1.
+alter table @queues add column first_tenant text not null default '';
+create index @queues_by_tenant on @queues (subscription, first_tenant, due_at);
+
+alter table @subscriptions add column orders_within_tenant boolean not null default false;
+
+-- A schedule's start, end and closed days, as JSON. Nodes of version 1 do not heed it.
+alter table @schedules add column calendar text;
 
 insert into @version (version, needs) values (2, 1);
