@@ -22,10 +22,22 @@ pub const FOREIGN_ID: &str = "ferryforeignid";
 pub const REUSED: &str = "ferryreused";
 /// Present on a command.
 pub const COMMAND: &str = "ferrycommand";
+/// Present on an event that nobody needs to take.
+pub const OPTIONAL: &str = "ferryoptional";
 /// The type that a waiting requester listens to.
 pub const REPLY_TO: &str = "ferryreplyto";
 /// On a reply, why the command's handler gave up.
 pub const REPLY_ERROR: &str = "ferryreplyerror";
+/// The instant after which no attempt starts, in RFC 3339.
+pub const EXPIRES: &str = "ferryexpires";
+/// The same, in microseconds after its due time, or else after its time.
+pub const LIFETIME: &str = "ferrylifetime";
+/// On a command, the saga instance that sent it and waits for the answer.
+pub const FROM_SAGA: &str = "ferryfromsaga";
+/// On an answer or a timer, the saga instance that it is for.
+pub const TO_SAGA: &str = "ferrytosaga";
+/// On a waiting delivery that a saga has kept for too long, why it is dead.
+pub const GIVEN_UP: &str = "ferrygivenup";
 /// Sensitive payload fields, joined by commas.
 pub const MASKED: &str = "ferrymasked";
 /// When a delayed or recurring message was due, in RFC 3339.

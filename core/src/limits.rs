@@ -1,6 +1,7 @@
 //! What every broker and database carries unchanged. Publishing refuses the rest.
 
-use crate::{Error, ErrorKind, Message, attribute};
+use crate::envelope::Metadata;
+use crate::{Error, ErrorKind, Message, attribute, header_names};
 
 /// The default limit on a payload and its attributes together. It leaves room for a broker's own
 /// framing under the 1,000,000 bytes that Kafka's client accepts.
@@ -12,9 +13,8 @@ pub const MAX_FIELD_BYTES: usize = 1_024;
 /// The limit on a stored failure reason.
 pub const MAX_REASON_BYTES: usize = 2_048;
 
-const MAX_TYPE_BYTES: usize = 200;
+pub(crate) const MAX_TYPE_BYTES: usize = 200;
 const MAX_NAME_BYTES: usize = 100;
-const MAX_HEADER_NAME_BYTES: usize = 64;
 const MAX_HEADERS: usize = 128;
 
 /// Checks that `message` can be stored and sent, and is at most `max_bytes` long.
@@ -51,11 +51,8 @@ fn find_fault(message: &Message, max_bytes: usize) -> Result<(), String> {
         return Err(format!("it has more than {MAX_HEADERS} headers"));
     }
     for (name, value) in &metadata.attributes {
-        if !is_attribute_name(name) {
-            return Err(format!(
-                "the header name {name:?} is not 1 to {MAX_HEADER_NAME_BYTES} lower-case letters \
-                 and digits"
-            ));
+        if !header_names::is_attribute(name) {
+            check_bare_header(name, value)?;
         }
         let limit = match name.as_str() {
             attribute::CONTENT_TYPE | attribute::DESTINATION => MAX_TYPE_BYTES,
@@ -74,7 +71,37 @@ fn find_fault(message: &Message, max_bytes: usize) -> Result<(), String> {
     Ok(())
 }
 
-pub(crate) fn check_text(text: &str, max_bytes: usize) -> Result<(), String> {
+/// Whether it is still within the limits on headers with one more.
+pub(crate) fn has_room_for(message: &Message, name: &str, value: &str) -> bool {
+    let Metadata {
+        event_type, source, key, tenant, correlation_id, causation_id, attributes, ..
+    } = message.metadata();
+    let optional = [key.as_deref(), causation_id.as_deref(), tenant.as_ref().map(|id| id.as_str())];
+    let fields = [event_type, source, correlation_id.as_str(), name, value];
+    let headers = attributes.iter().flat_map(|(name, value)| [name.as_str(), value]);
+    let all = fields.into_iter().chain(optional.into_iter().flatten()).chain(headers);
+    attributes.len() < MAX_HEADERS
+        && all.map(str::len).sum::<usize>() <= MAX_ATTRIBUTE_BYTES
+        && check_text(value, MAX_ATTRIBUTE_BYTES).is_ok()
+}
+
+fn check_bare_header(name: &str, value: &str) -> Result<(), String> {
+    if header_names::is_taken(name) {
+        Err(format!("the header name {name:?} is reserved"))
+    } else if !header_names::is_bare(name) {
+        let most = header_names::MAX_BYTES;
+        Err(format!(
+            "the header name {name:?} is not 1 to {most} letters, digits, '-', '_' and '.'"
+        ))
+    } else if value != value.trim() {
+        Err(format!("its header {name:?} starts or ends with a space, which a broker would remove"))
+    } else {
+        Ok(())
+    }
+}
+
+/// Says what keeps text from travelling unchanged.
+pub fn check_text(text: &str, max_bytes: usize) -> Result<(), String> {
     if text.len() > max_bytes {
         return Err(format!("is {} bytes; the limit is {max_bytes}", text.len()));
     }
@@ -86,11 +113,6 @@ pub(crate) fn check_text(text: &str, max_bytes: usize) -> Result<(), String> {
         Some(control) => Err(format!("has the control character {control:?}")),
         None => Ok(()),
     }
-}
-
-pub(crate) fn is_attribute_name(name: &str) -> bool {
-    (1..=MAX_HEADER_NAME_BYTES).contains(&name.len())
-        && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit())
 }
 
 /// Checks an event type: words joined by dots, free of what a broker reads as a wildcard.
@@ -142,7 +164,9 @@ mod tests {
             "its key is 1025 bytes; the limit is 1024"
         );
         assert_eq!(fault(|m| m.with_header("id", "1")), "the header name \"id\" is reserved");
-        assert!(fault(|m| m.with_header("X-Id", "1")).contains("lower-case letters and digits"));
+        assert!(fault(|m| m.with_header("x id", "1")).contains("is not 1 to 64 letters"));
+        assert!(fault(|m| m.with_header("Nats-Msg-Id", "1")).contains("is reserved"));
+        assert!(fault(|m| m.with_header("x-id", " 1")).contains("starts or ends with a space"));
         assert!(fault(|m| m.with_header("note", "a\0")).contains("\"note\" has the control"));
         assert!(fault(|m| m.with_payload(vec![0; 950_000])).ends_with("the limit is 950000"));
     }

@@ -9,12 +9,15 @@ Each line on stdin is a JSON array of a body in hexadecimal and its headers.
 import asyncio
 import json
 import sys
+from datetime import UTC, datetime
 from urllib.parse import parse_qs, quote, unquote, urlsplit
 
 import confluent_kafka
 import nats
 import pika
-from cloudevents.core.bindings import kafka, rabbitmq
+import service_bus
+from azure.servicebus import NEXT_AVAILABLE_SESSION, ServiceBusMessage
+from cloudevents.core.bindings import amqp, kafka, rabbitmq
 from cloudevents.core.formats.json import JSONFormat
 from cloudevents.core.v1.event import CloudEvent
 
@@ -127,7 +130,62 @@ async def over_nats():
     await client.close()
 
 
-if url.scheme == "kafka":
+def over_service_bus():
+    topic = f"{prefix}.events"
+    client = service_bus.client(sys.argv[1])
+    if sends:
+
+        def message(body, headers, content_type=None):
+            return ServiceBusMessage(
+                body,
+                application_properties=headers,
+                content_type=content_type,
+                subject="test.step",
+                session_id="k",
+            )
+
+        events = [amqp.to_binary_event(event(0)), amqp.to_structured_event(event(1))]
+        # The binding wants an AMQP timestamp, which the SDK writes only for a datetime.
+        binary = events[0].application_properties
+        binary["cloudEvents_time"] = datetime.fromtimestamp(
+            binary["cloudEvents_time"] / 1000, UTC
+        )
+        with client.get_topic_sender(topic) as sender:
+            for body, headers in raw_messages():
+                sender.send_messages(message(body, headers))
+            sender.send_messages(
+                [
+                    message(
+                        one.application_data,
+                        one.application_properties,
+                        one.properties["content-type"],
+                    )
+                    for one in events
+                ]
+            )
+        return
+    service_bus.administration(sys.argv[1]).create_subscription(
+        topic, "python", requires_session=True
+    )
+    print("ready", flush=True)
+    with client.get_subscription_receiver(
+        topic, "python", session_id=NEXT_AVAILABLE_SESSION, max_wait_time=90
+    ) as receiver:
+        [got] = receiver.receive_messages()
+        receiver.session.renew_lock()
+        receiver.complete_message(got)
+    headers = {k.decode(): v.decode() for k, v in got.application_properties.items()}
+    read = amqp.from_amqp_event(
+        amqp.AMQPMessage(
+            {"content-type": got.content_type}, headers, b"".join(got.body)
+        )
+    )
+    show(read.get_attributes(), read.get_data())
+
+
+if url.scheme == "sb":
+    over_service_bus()
+elif url.scheme == "kafka":
     over_kafka()
 elif url.scheme == "amqp":
     over_rabbitmq()

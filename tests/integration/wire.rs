@@ -15,7 +15,8 @@ fn random_message(random: &mut fastrand::Rng) -> Message {
         .with_key(text())
         .with_tenant(text())
         .with_correlation_id(text())
-        .with_header("x1", text());
+        .with_header("x1", text())
+        .with_header("X-Request-Id", format!("<{}>", text()));
     (message.metadata_mut().source, message.metadata_mut().causation_id) = (text(), Some(text()));
     let (content_type, payload) = match random.u8(..4) {
         0 => ("application/json", format!("{{\"n\":{}}}", random.u128(..)).into_bytes()),
@@ -122,8 +123,18 @@ fn what_other_producers_add_spoils_no_event_and_cuts_no_trace() {
     wire.push_header("tenantid", "t".repeat(2000));
     wire.push_header("stacktrace", "x".repeat(40_000));
     wire.push_header("channel", "web");
+    for (name, value) in [("X-Request-ID", "r7"), ("x-death", "1"), ("x-long", &"x".repeat(20_000))]
+    {
+        wire.push_header(name, value);
+    }
     let message = wire.decode().unwrap();
-    assert_eq!((message.tenant(), message.header("channel")), (None, Some("web")));
+    assert_eq!(message.tenant(), None);
+    assert_eq!(
+        message.headers().collect::<Vec<_>>(),
+        [("channel", "web"), ("region", "eu"), ("x-request-id", "r7")]
+    );
+    // Other CloudEvents clients refuse an attribute with such a name.
+    assert_eq!(WireMessage::encode(Binding::Kafka, &message).header("x-request-id"), Some("r7"));
 }
 
 #[test]

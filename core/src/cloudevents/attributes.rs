@@ -1,7 +1,9 @@
 //! Between an envelope and a flat list of attributes, for both content modes.
 
+use std::borrow::Borrow;
 use std::collections::BTreeMap;
 use std::io::Write;
+use std::ops::Deref;
 
 use bytes::Bytes;
 use jiff::Timestamp;
@@ -60,8 +62,8 @@ pub(super) fn is_usable(name: &str, value: &str) -> bool {
 }
 
 /// Builds a message from attributes that any producer may have written.
-pub(super) fn read(
-    mut attributes: BTreeMap<String, String>,
+pub(super) fn read<T: Ord + Borrow<str> + Deref<Target = str> + Into<String>>(
+    mut attributes: BTreeMap<T, T>,
     payload: Bytes,
 ) -> Result<Message, String> {
     let size: usize = attributes.iter().map(|(name, value)| name.len() + value.len()).sum();
@@ -79,8 +81,8 @@ pub(super) fn read(
         |name: &str| optional(name)?.ok_or_else(|| format!("it has no {name:?} attribute"));
     let (version, id) = (required("specversion")?, required("id")?);
     let (source, event_type) = (required("source")?, required("type")?);
-    if version != "1.0" {
-        return Err(format!("its specversion is {version:?}, not \"1.0\""));
+    if *version != *"1.0" {
+        return Err(format!("its specversion is {:?}, not \"1.0\"", &*version));
     }
     let time = match optional("time")? {
         Some(text) => parse_time(&text)?,
@@ -88,13 +90,13 @@ pub(super) fn read(
     };
     let uuid = Uuid::try_parse(&id).ok();
     let event_id = uuid.map_or_else(|| EventId::derive(&source, &id), EventId::from);
-    let correlation_id = optional("correlationid")?.unwrap_or_else(|| event_id.to_string());
+    let correlation_id = optional("correlationid")?.map_or_else(|| event_id.to_string(), T::into);
 
-    let mut metadata = Metadata::new(event_id, event_type, time, correlation_id.into());
-    metadata.source = source;
-    metadata.tenant = optional("tenantid")?.map(Into::into);
-    metadata.causation_id = optional("causationid")?;
-    metadata.key = optional("partitionkey")?;
+    let mut metadata = Metadata::new(event_id, event_type.into(), time, correlation_id.into());
+    metadata.source = source.into();
+    metadata.tenant = optional("tenantid")?.map(|tenant| T::into(tenant).into());
+    metadata.causation_id = optional("causationid")?.map(T::into);
+    metadata.key = optional("partitionkey")?.map(T::into);
     let content_type = optional(attribute::CONTENT_TYPE)?;
     if let Some(version) = attributes.get(attribute::VERSION)
         && version.parse::<u32>().is_err()
@@ -105,7 +107,9 @@ pub(super) fn read(
     for local in ["data", attribute::DESTINATION, attribute::FOREIGN_ID, attribute::REUSED] {
         attributes.remove(local);
     }
-    metadata.attributes = attributes;
+    metadata
+        .attributes
+        .extend(attributes.into_iter().map(|(name, value)| (name.into(), value.into())));
     if let Some(content_type) = content_type {
         metadata.set_content_type(&content_type);
     }

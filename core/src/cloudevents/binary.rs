@@ -5,12 +5,15 @@ use bytes::Bytes;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
+use super::headers::Headers;
 use super::{attributes, structured};
+use crate::header_names::{self, in_lower_case};
 use crate::{Error, ErrorKind, EventId, Message, attribute, limits};
 
 const ESCAPED_ON_NATS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
 /// A longer key that is not text is replaced by a digest.
 const LONGEST_HEX_KEY: usize = 64;
+const STRUCTURED: &str = "application/cloudevents";
 const PREFIXES: [&str; 4] = ["ce-", "ce_", "cloudevents_", "cloudevents:"];
 
 /// How one kind of broker spells CloudEvents attributes as headers. For another broker, take `Amqp`,
@@ -33,6 +36,9 @@ impl Binding {
         let mut header = String::with_capacity(32);
         header.push_str(if self == Self::Kafka { "ce_" } else { "ce-" });
         attributes::write(message, |name, value| {
+            if header_names::has_joints(name) {
+                return emit(name, value);
+            }
             header.truncate(3);
             header.push_str(name);
             emit(&header, &self.escape(value));
@@ -66,7 +72,7 @@ impl Binding {
 #[derive(Clone, Debug)]
 pub struct WireMessage {
     pub(super) binding: Binding,
-    pub(super) headers: Vec<(String, Vec<u8>)>,
+    headers: Headers,
     pub(super) properties: Vec<(Cow<'static, str>, String)>,
     pub(super) key: Option<Vec<u8>>,
     pub(super) body: Bytes,
@@ -75,7 +81,13 @@ pub struct WireMessage {
 impl WireMessage {
     /// A message with a body and no headers.
     pub fn new(binding: Binding, body: impl Into<Bytes>) -> Self {
-        Self { binding, headers: Vec::new(), properties: Vec::new(), key: None, body: body.into() }
+        Self {
+            binding,
+            headers: Headers::new(),
+            properties: Vec::new(),
+            key: None,
+            body: body.into(),
+        }
     }
 
     /// `message` as this binding writes it.
@@ -87,7 +99,7 @@ impl WireMessage {
 
     /// Adds a header.
     pub fn push_header(&mut self, name: impl Into<String>, value: impl Into<Vec<u8>>) {
-        self.headers.push((name.into(), value.into()));
+        self.headers.push(&name.into(), &value.into());
     }
 
     /// Sets the broker's own key, which stands in for a missing `partitionkey`.
@@ -104,7 +116,8 @@ impl WireMessage {
     ///
     /// `subject` is its subject, routing key or topic. Kafka and NATS give a `position` that every
     /// delivery of it shares. RabbitMQ gives `exchange`, and those of `type`, `message-id`,
-    /// `correlation-id`, `app-id` and `reply-to` that it has.
+    /// `correlation-id`, `app-id` and `reply-to` that it has. Service Bus gives `position`, and those of
+    /// `message-id`, `correlation-id`, `reply-to` and `session-id` that it has.
     pub fn property(&self, name: &str) -> Option<&str> {
         self.properties.iter().find(|(found, _)| found == name).map(|(_, value)| value.as_str())
     }
@@ -117,7 +130,7 @@ impl WireMessage {
 
     /// Every header, as it came.
     pub fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        self.headers.iter().map(|(name, value)| (name.as_str(), value.as_slice()))
+        self.headers.iter()
     }
 
     /// The broker's own key, if it has one and it is text.
@@ -135,11 +148,33 @@ impl WireMessage {
         let message = self
             .read()
             .map_err(|reason| Error::new(ErrorKind::Invalid, "read a CloudEvent", reason))?;
-        Ok(self.with_own_key(message))
+        Ok(self.complete(message))
+    }
+
+    /// Adds what the broker carried beside the event.
+    pub(crate) fn complete(&self, message: Message) -> Message {
+        self.with_own_key(self.with_bare_headers(message))
+    }
+
+    /// What would put the message over a limit is left out, so that no header spoils an event.
+    fn with_bare_headers(&self, mut message: Message) -> Message {
+        for (name, value) in self.headers.iter() {
+            let name = in_lower_case(name);
+            if header_names::is_bare(&name)
+                && message.attribute(&name).is_none()
+                && let Ok(value) = std::str::from_utf8(value)
+                // RabbitMQ's `message-id` is among the headers too.
+                && self.property(&name) != Some(value)
+                && limits::has_room_for(&message, &name, value.trim())
+            {
+                message.metadata_mut().set(&name, value.trim());
+            }
+        }
+        message
     }
 
     /// A key that is not plain text, such as a number or an Avro record, keeps its order too.
-    pub(crate) fn with_own_key(&self, message: Message) -> Message {
+    fn with_own_key(&self, message: Message) -> Message {
         let bytes = self.key.as_deref().unwrap_or_default();
         if bytes.is_empty() || message.key().is_some() {
             return message;
@@ -157,22 +192,20 @@ impl WireMessage {
 
     fn read(&self) -> Result<Message, String> {
         let content_type = self.header("content-type");
-        let declared = content_type.unwrap_or_default().to_ascii_lowercase();
-        if declared.starts_with("application/cloudevents") {
+        if content_type.is_some_and(|declared| after_prefix(declared, STRUCTURED).is_some()) {
             return self.read_structured();
         }
         let (mut own, mut bare) = (BTreeMap::new(), BTreeMap::new());
-        for (header, value) in &self.headers {
-            let mut name = header.to_ascii_lowercase();
-            let prefix = PREFIXES.iter().find(|prefix| name.starts_with(**prefix));
-            name.drain(..prefix.map_or(0, |prefix| prefix.len()));
-            if !limits::is_attribute_name(&name) {
+        for (header, value) in self.headers.iter() {
+            let prefixed = PREFIXES.iter().find_map(|prefix| after_prefix(header, prefix));
+            let name = in_lower_case(prefixed.unwrap_or(header));
+            if !header_names::is_attribute(&name) {
                 continue;
             }
-            if prefix.is_some() {
+            if prefixed.is_some() {
                 let value = self.binding.unescape(value);
                 let value = value.ok_or_else(|| format!("its header {header:?} is not UTF-8"))?;
-                own.insert(name, value.into_owned());
+                own.insert(name, value);
             } else if let Ok(value) = std::str::from_utf8(value) {
                 bare.entry(name).or_insert(value);
             }
@@ -187,12 +220,11 @@ impl WireMessage {
         // Beside prefixed headers, a bare one may mean anything, and must not spoil the event.
         for (name, value) in bare {
             if !has_prefixes || attributes::is_usable(&name, value) {
-                own.entry(name).or_insert_with(|| value.to_owned());
+                own.entry(name).or_insert(value.into());
             }
         }
         if let Some(content_type) = content_type {
-            let name = attribute::CONTENT_TYPE.to_owned();
-            own.entry(name).or_insert_with(|| content_type.to_owned());
+            own.entry(attribute::CONTENT_TYPE.into()).or_insert(content_type.into());
         }
         attributes::read(own, self.body.clone())
     }
@@ -211,4 +243,10 @@ impl WireMessage {
         }
         Ok(message)
     }
+}
+
+/// The prefix may be in any case.
+fn after_prefix<'t>(text: &'t str, prefix: &str) -> Option<&'t str> {
+    let (start, rest) = text.split_at_checked(prefix.len())?;
+    start.eq_ignore_ascii_case(prefix).then_some(rest)
 }

@@ -5,6 +5,7 @@
 
 mod attributes;
 mod binary;
+mod headers;
 #[cfg(feature = "runtime")]
 mod plain;
 mod structured;

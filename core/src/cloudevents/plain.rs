@@ -56,7 +56,7 @@ pub(crate) fn from_plain_json(
     let mut found: BTreeMap<_, _> = wire
         .headers()
         .filter_map(|(name, value)| Some((name.to_ascii_lowercase(), str::from_utf8(value).ok()?)))
-        .filter(|(name, _)| limits::is_attribute_name(name) && name != "time")
+        .filter(|(name, _)| crate::header_names::is_attribute(name) && name != "time")
         .filter(|(name, value)| {
             limits::check_text(value, usize::MAX).is_ok() && attributes::is_usable(name, value)
         })

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use super::attributes;
 use crate::codec::is_json;
 use crate::json_text::escape_controls;
-use crate::{Error, ErrorKind, Message, attribute, limits};
+use crate::{Error, ErrorKind, Message, attribute, header_names};
 
 /// Reads one event in the CloudEvents JSON format. JSON data keeps its exact text, so no number
 /// loses a digit.
@@ -40,13 +40,12 @@ pub(super) fn read(json: &[u8], strays: Strays) -> Result<Message, String> {
     for (name, raw) in members {
         let name = name.to_ascii_lowercase();
         let is_nested = raw.get().starts_with(['{', '[']) && !attribute::is_reserved(&name);
-        if strays == Strays::Skip && (is_nested || !limits::is_attribute_name(&name)) {
+        let is_named_well = header_names::is_attribute(&name) || header_names::is_bare(&name);
+        if strays == Strays::Skip && (is_nested || !header_names::is_attribute(&name)) {
             continue;
         }
-        if !limits::is_attribute_name(&name) {
-            return Err(format!(
-                "the attribute name {name:?} is not lower-case letters and digits"
-            ));
+        if !is_named_well {
+            return Err(format!("the name {name:?} can be no attribute or header"));
         }
         let value = match raw.get().as_bytes().first() {
             Some(b'n') => continue,

@@ -83,9 +83,14 @@ impl Secrets {
         values.fold(text.to_owned(), |text, value| hide_one(text, value))
     }
 
+    /// Whether `text` is one of them.
+    pub(crate) fn has(&self, text: &str) -> bool {
+        self.values.iter().any(|value| value == text)
+    }
+
     /// A message's key, with each value masked.
     pub fn hide_in_key(&self, key: &str) -> String {
-        match self.has_key || self.values.iter().any(|value| value == key) {
+        match self.has_key || self.has(key) {
             true => MASK.to_owned(),
             false => self.hide(key),
         }
