@@ -2,10 +2,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::{CorrelationId, EventId, TenantId, attribute, codec};
+use crate::{CorrelationId, Due, EventId, TenantId, attribute, codec, header_names};
 
 /// What stands in place of a sensitive value.
 pub const MASK: &str = "***";
@@ -97,6 +98,19 @@ pub(crate) fn now() -> Timestamp {
 ///
 /// It dereferences to the event. If that has sensitive fields, `Debug` leaves it out, with the key and
 /// the headers.
+///
+/// ```
+/// # use ferrybox_core as ferrybox;
+/// use ferrybox::{Envelope, Event};
+///
+/// #[derive(serde::Serialize, serde::Deserialize, Event)]
+/// #[event(name = "shop.order_placed", key = order_id)]
+/// struct OrderPlaced { order_id: u64 }
+///
+/// let event = Envelope::new(OrderPlaced { order_id: 7 }).with_tenant("acme").with_header("x-request-id", "r1");
+/// assert_eq!((event.order_id, event.key()), (7, Some("7")));
+/// assert_eq!(event.header("X-Request-Id"), Some("r1"));
+/// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct Envelope<T> {
     pub(crate) metadata: Arc<Metadata>,
@@ -135,10 +149,10 @@ impl<T> Envelope<T> {
         self
     }
 
-    /// Adds a header. Its name takes lower-case letters and digits only, as in CloudEvents.
+    /// Adds a header. Its name has letters, digits, `-`, `_` and `.`, and is kept in lower case.
     #[must_use]
     pub fn with_header(mut self, name: &str, value: impl Into<String>) -> Self {
-        let metadata = self.metadata_mut();
+        let (metadata, name) = (self.metadata_mut(), &*header_names::in_lower_case(name));
         if attribute::is_reserved(name) {
             metadata.reserved_header.get_or_insert_with(|| name.to_owned());
         } else {
@@ -152,6 +166,30 @@ impl<T> Envelope<T> {
     pub fn with_destination(mut self, destination: impl Into<String>) -> Self {
         self.metadata_mut().set(attribute::DESTINATION, destination);
         self
+    }
+
+    /// Lets no attempt start after this. A duration counts from when it is due, or else from its
+    /// [`time`](Self::time). An attempt that has started runs to its end.
+    #[must_use]
+    pub fn with_expiry(mut self, expiry: impl Into<Due>) -> Self {
+        let (name, value, other) = match expiry.into() {
+            Due::At(instant) => (attribute::EXPIRES, instant.to_string(), attribute::LIFETIME),
+            Due::After(span) => {
+                (attribute::LIFETIME, span.as_micros().to_string(), attribute::EXPIRES)
+            }
+        };
+        self.metadata_mut().set(name, value);
+        self.metadata_mut().attributes.remove(other);
+        self
+    }
+
+    /// The instant after which no attempt starts.
+    pub fn expires_at(&self) -> Option<Timestamp> {
+        let Some(micros) = self.attribute(attribute::LIFETIME) else {
+            return self.attribute(attribute::EXPIRES)?.parse().ok();
+        };
+        let lifetime = Duration::from_micros(micros.parse().ok()?);
+        self.due_at().unwrap_or(self.time()).checked_add(lifetime).ok()
     }
 
     /// What makes two copies the same message.
@@ -229,8 +267,9 @@ impl<T> Envelope<T> {
         self.attribute(attribute::CRON)
     }
 
-    /// One header.
+    /// One header, by its name in any case.
     pub fn header(&self, name: &str) -> Option<&str> {
+        let name = &*header_names::in_lower_case(name);
         self.attribute(name).filter(|_| !attribute::is_reserved(name))
     }
 

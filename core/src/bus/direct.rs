@@ -7,9 +7,11 @@ use futures_util::StreamExt;
 
 use super::caller::{BrokerWait, HandlerWait};
 use super::replies::Replies;
-use super::{EventBus, no_outcome};
+use crate::event::Refusal;
+use crate::event_bus::{EventBus, no_outcome};
 use crate::publisher::Publisher;
 use crate::telemetry::{self, Metrics};
+use crate::transport::SendOutcome;
 use crate::transport::Transport;
 use crate::{BoxError, Command, Envelope, Error, ErrorKind, EventId, Message, attribute};
 
@@ -19,6 +21,17 @@ const MAX_IN_FLIGHT: usize = 2000;
 /// Publishes straight to a transport, with no outbox, and sends requests.
 ///
 /// Nothing ties what it sends to a database transaction, and it does not retry.
+///
+/// ```
+/// # use ferrybox_core as ferrybox;
+/// use ferrybox::{Bus, Error, EventBus, Message, Transport};
+///
+/// async fn announce(transport: impl Transport) -> Result<(), Error> {
+///     let bus = Bus::new("shop", transport);
+///     let id = bus.publish(Message::raw("shop.cache_cleared", "{}")).await?;
+///     Ok(println!("the broker has {id}"))
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Bus {
     transport: Arc<dyn Transport>,
@@ -113,7 +126,11 @@ impl Bus {
         // A reply shows that the broker is there, even if its confirmation was slow.
         BrokerWait::start().answered(None);
         if let Some(reason) = reply.attribute(attribute::REPLY_ERROR) {
-            return Err(Error::new(ErrorKind::Handler, attempted(), reason));
+            let cause: BoxError = match serde_json::from_slice(reply.payload()) {
+                Ok(Some(json)) => Refusal { text: reason.to_owned(), json }.into(),
+                _ => reason.into(),
+            };
+            return Err(Error::new(ErrorKind::Handler, attempted(), cause));
         }
         reply.metadata_mut().event_type = <C::Reply as crate::Event>::NAME.to_owned();
         reply.decode()
@@ -142,6 +159,13 @@ impl Bus {
         let mut outcomes = self.transport.send(messages.clone());
         while let Some((index, outcome)) = outcomes.next().await {
             let Some(message) = messages.get(index) else { continue };
+            let is_optional = message.attribute(crate::attribute::OPTIONAL).is_some();
+            let outcome = match outcome {
+                SendOutcome::Unrouted if is_optional && message.may_go_unheard() => {
+                    SendOutcome::Confirmed
+                }
+                outcome => outcome,
+            };
             telemetry::end_send(spans[index].take(), &outcome);
             self.metrics.sent(1, started.elapsed(), &outcome);
             let result = outcome.into_result(|| format!("publish {}", message.event_type()));

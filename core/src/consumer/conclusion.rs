@@ -2,17 +2,16 @@
 
 use std::time::Duration;
 
+use super::answers::Ending;
 use super::attempt::Attempt;
 use super::call::Failure;
 use super::fate::{Outcome, Sentence, blame_of};
+use crate::handler_error::Verdict;
 use crate::limits::MAX_REASON_BYTES;
 use crate::store::{Blame, InboxTransaction, Record, Recorded, Remaining};
 use crate::supervision::Backoff;
 use crate::transport::DeadLetter;
-use crate::{Error, ErrorKind, Message};
-
-/// The start of the note on a refused command.
-const REFUSED: &str = "refused: ";
+use crate::{Error, ErrorKind, FailureKind, Message};
 
 impl Attempt<'_> {
     /// The handler's work in `transaction` must have been undone.
@@ -34,27 +33,46 @@ impl Attempt<'_> {
             ]);
         }
         let (message, attempts, blame) = (&self.messages[0], self.number, self.blame(&failure));
-        let sentence = consumer.excuses.lock().judge(
+        let mut sentence = consumer.excuses.lock().judge(
             message.id(),
             (failure.error.verdict(), blame),
             consumer.wired.wait_after(message, attempts),
-            consumer.waiting_caller(message).is_some(),
+            consumer.may_refuse(message, &failure.error),
         );
-        let reason = self.reason(&failure, MAX_REASON_BYTES);
-        let record = match sentence {
-            Sentence::Retry(wait) => Record::Retry { attempts, wait, reason: reason.clone() },
-            Sentence::Excused(wait) => {
-                Record::Retry { attempts: attempts - 1, wait, reason: reason.clone() }
-            }
-            Sentence::Refused => {
-                let note = Some(format!("{REFUSED}{reason}"));
-                Record::Done { remember: true, replies: Vec::new(), note }
-            }
-            Sentence::Dead => {
-                Record::Dead { attempts, reason: reason.clone(), was_committed: false }
-            }
+        let own_wait = match failure.error.verdict() {
+            Verdict::ByPolicy if blame == Blame::Own => Some(Duration::ZERO),
+            Verdict::RetryAfter(wait) => Some(wait),
+            _ => None,
         };
-        let outcome = self.conclude(record, transaction).await?;
+        if let Some(wait) = own_wait.filter(|_| consumer.gates.failed(&self.items[0])) {
+            sentence = Sentence::Excused(wait);
+        }
+        let reason = self.reason(&failure, MAX_REASON_BYTES);
+        // Its key and its sender need not wait beyond its expiry.
+        let left = message.expires_at().map(|at| at.duration_since(consumer.now()));
+        let left = left.map_or(Duration::MAX, |left| Duration::try_from(left).unwrap_or_default());
+        let retry = |attempts, wait: Duration| {
+            let wait = wait.min(left.saturating_add(Duration::from_millis(1)));
+            (Record::Retry { attempts, wait, reason: reason.clone() }, None)
+        };
+        let done =
+            |note: String| Record::Done { remember: true, replies: Vec::new(), note: Some(note) };
+        let (record, kind) = match sentence {
+            Sentence::Retry(wait) => retry(attempts, wait),
+            Sentence::Excused(wait) => retry(attempts - 1, wait),
+            Sentence::Refused => (done(format!("refused: {reason}")), Some(FailureKind::Refused)),
+            // With no inbox, a dead letter is the only record that there can be.
+            Sentence::Expired if consumer.node.inbox.is_none() => {
+                (Record::dead(attempts - 1, reason.clone()), Some(FailureKind::Expired))
+            }
+            Sentence::Expired => {
+                (done(reason.replacen("it expired", "expired:", 1)), Some(FailureKind::Expired))
+            }
+            Sentence::Dead => (Record::dead(attempts, reason.clone()), Some(FailureKind::Dead)),
+        };
+        let ending =
+            kind.map(|kind| Ending { kind, reason: &reason, refusal: failure.error.refusal() });
+        let outcome = self.end(record, ending, transaction).await?;
         consumer.excuses.lock().note(message.id(), blame, &sentence);
         if matches!(sentence, Sentence::Excused(_)) && blame == Blame::Outage {
             let attempted = format!("handle {}", message.event_type());
@@ -101,19 +119,47 @@ impl Attempt<'_> {
                      committed, and then failed: {}",
                     self.reason(failure, MAX_REASON_BYTES / 2)
                 );
-                Record::Dead { attempts: self.number, reason, was_committed: true }
+                Record::Dead {
+                    attempts: self.number,
+                    reason,
+                    was_committed: true,
+                    replies: Vec::new(),
+                }
             }
         };
-        Ok(vec![self.conclude(record, None).await?; self.items.len()])
+        Ok(vec![self.conclude(record).await?; self.items.len()])
     }
 
     /// Stores what follows, wherever this subscription keeps such things.
-    pub(super) async fn conclude(
+    pub(super) async fn conclude(&self, record: Record) -> Result<Outcome, Error> {
+        let Record::Dead { reason, .. } = &record else {
+            return self.end(record, None, None).await;
+        };
+        let ending = Ending { kind: FailureKind::Dead, reason: &reason.clone(), refusal: None };
+        self.end(record, Some(ending), None).await
+    }
+
+    /// Stores the record, and tells a command's sender of its `ending`.
+    async fn end(
         &self,
-        record: Record,
-        transaction: Option<Box<dyn InboxTransaction>>,
+        mut record: Record,
+        ending: Option<Ending<'_>>,
+        mut transaction: Option<Box<dyn InboxTransaction>>,
     ) -> Result<Outcome, Error> {
         let (consumer, item) = (self.consumer, &self.items[0]);
+        if let Some(notice) = ending.and_then(|ending| consumer.notice(&self.messages[0], ending))
+            && let Record::Done { replies, .. } | Record::Dead { replies, .. } = &mut record
+        {
+            if consumer.node.inbox_has_outbox {
+                replies.push(notice);
+            } else {
+                // In memory, the notice's own handler may need the connection.
+                if let Some(transaction) = transaction.take() {
+                    transaction.end(None).await;
+                }
+                consumer.send_notice(self.handle, notice).await;
+            }
+        }
         let under_lock = match transaction {
             Some(transaction) => transaction.end(Some((item, &record))).await,
             None => None,
@@ -129,9 +175,12 @@ impl Attempt<'_> {
                 consumer.node.observer.duplicate(consumer.name(), &item.message);
                 finished
             }
-            Record::Done { note, .. } => {
-                if let Some(refusal) = note.as_deref().and_then(|note| note.strip_prefix(REFUSED)) {
-                    consumer.send_failure_reply(&item.message, refusal);
+            Record::Done { .. } => {
+                if let Some(ending) = ending {
+                    if ending.kind == FailureKind::Expired {
+                        consumer.node.observer.expired(consumer.name(), &item.message);
+                    }
+                    consumer.tell_requester(&item.message, ending);
                 }
                 finished
             }
@@ -154,7 +203,7 @@ impl Attempt<'_> {
                         .await?;
                 }
                 consumer.node.observer.dead_letter(&letter);
-                consumer.send_failure_reply(&item.message, letter.reason());
+                ending.inspect(|ending| consumer.tell_requester(&item.message, *ending));
                 remaining.map_or(Outcome::Buried(letter), Outcome::Finished)
             }
         })

@@ -6,7 +6,7 @@
 //!
 //! | It is | Proof |
 //! |---|---|
-//! | [`Outcome::Finished`] | The inbox has committed it as processed or dead, under its id and fingerprint |
+//! | [`Outcome::Finished`] | The inbox has committed it as processed, refused, expired or dead, under its id and fingerprint |
 //! | [`Outcome::Waiting`], or parked | The inbox has committed it as waiting, or has this very event |
 //! | [`Outcome::Handled`] | Its plain handler returned `Ok`, and its reply is confirmed |
 //! | [`Outcome::Buried`] | The broker has confirmed its dead letter |
@@ -28,6 +28,7 @@
 //! | [`Blame::Doubtful`] | [`DOUBTS_ALLOWED`] of them for one message, after which they count |
 //! | Any, during shutdown | The shutdown |
 //! | Any, in a batch or shared commit | Halving, until the message is alone |
+//! | The handler's own, while a breaker is open | A probe's success. One failed probe in ten counts |
 //! | A crash | `handlers.crash_limit` crashes while it runs alone |
 //! | This node has no handler for it | A node that has one, or `handlers.missing_handler_wait` |
 
@@ -73,6 +74,8 @@ pub(super) enum Outcome {
     /// It did not run, and belongs in the inbox: its queue has waiting messages, its id is another
     /// event's, or its handler is on another node.
     MustWait,
+    /// It did not run, for a limit, a breaker or its tenant's pause.
+    Held,
     /// It stays where it is for another attempt, in a group of at most `group_limit`.
     Again { wait: Duration, attempts: u32, group_limit: usize },
     /// It is a dead letter on the broker.
@@ -86,6 +89,7 @@ pub(super) enum Sentence {
     /// It is retried, and spends no attempt.
     Excused(Duration),
     Refused,
+    Expired,
     Dead,
 }
 
@@ -121,6 +125,7 @@ impl Excuses {
             (Verdict::ByPolicy, _) if is_excused => Sentence::Excused(
                 (FIRST_EXCUSED_WAIT * (1 << (excused / 2).min(8))).min(LONGEST_EXCUSED_WAIT),
             ),
+            (Verdict::Expired, _) => Sentence::Expired,
             (Verdict::Refused, _) if is_awaited => Sentence::Refused,
             (Verdict::Permanent | Verdict::Refused, _) | (_, None) => Sentence::Dead,
             (Verdict::RetryAfter(wait), _) | (_, Some(wait)) => Sentence::Retry(wait),
@@ -129,7 +134,7 @@ impl Excuses {
 
     /// Notes a failure that could be stored, which shows that the database was there.
     pub(super) fn note(&mut self, id: EventId, blame: Blame, sentence: &Sentence) {
-        if blame == Blame::Own || matches!(sentence, Sentence::Dead | Sentence::Refused) {
+        if blame == Blame::Own || !matches!(sentence, Sentence::Retry(_) | Sentence::Excused(_)) {
             self.0.remove(&id);
             return;
         }

@@ -16,6 +16,9 @@ impl<E: Event> Envelope<E> {
         if E::IS_COMMAND {
             metadata.set(attribute::COMMAND, "true");
         }
+        if E::IS_OPTIONAL {
+            metadata.set(attribute::OPTIONAL, "true");
+        }
         let sensitive = Sensitive::of::<E>();
         if !sensitive.is_empty() {
             metadata.set(attribute::MASKED, sensitive);

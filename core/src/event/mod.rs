@@ -1,7 +1,15 @@
 mod encoding;
+mod failed;
+mod key;
+mod refusal;
 mod sensitive;
 
 pub use encoding::IntoMessage;
+pub use failed::{Failed, FailureKind, Notice};
+pub use key::{KeyPart, PlainKeyPart, join_key};
+pub use refusal::Refusable;
+#[cfg(feature = "runtime")]
+pub(crate) use refusal::Refusal;
 pub(crate) use sensitive::{EVERY_OTHER, KEY};
 pub use sensitive::{Field, Nested, NotNested, Sensitive};
 
@@ -12,7 +20,8 @@ use crate::{BoxError, Codec, Message};
 /// Derive it, or write it by hand:
 ///
 /// ```
-/// use ferrybox_core::{Event, Json};
+/// # use ferrybox_core as ferrybox;
+/// use ferrybox::{Event, Json};
 ///
 /// #[derive(serde::Serialize, serde::Deserialize)]
 /// struct OrderPlaced {
@@ -48,6 +57,9 @@ pub trait Event: Sized + Send + 'static {
 
     /// Whether exactly one subscription gets it. True for every [`Command`].
     const IS_COMMAND: bool = false;
+
+    /// Whether nobody needs to take it. One that nobody does is then dropped with no warning.
+    const IS_OPTIONAL: bool = false;
 
     /// The topic, exchange or subject prefix to send it to, in place of the transport's own.
     const DESTINATION: Option<&'static str> = None;

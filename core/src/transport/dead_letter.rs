@@ -39,9 +39,9 @@ impl DeadLetter {
         &self.reason
     }
 
-    /// Whether it is a command whose caller waited, and may have been told that it failed.
+    /// Whether it is a command whose caller or saga waited, and may have been told that it failed.
     pub fn is_request(&self) -> bool {
-        self.message.attribute(attribute::REPLY_TO).is_some()
+        self.message.is_awaited()
     }
 
     /// The form in which a broker keeps it. `origin` is the transport's own note of where a replay
