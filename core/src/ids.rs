@@ -10,9 +10,17 @@ use crate::{Error, ErrorKind};
 const NAMESPACE: Uuid = Uuid::from_u128(0x6f1d_7c3e_52b4_4a0e_9c57_0fe2_2b0c_a1d9);
 
 /// What makes two messages the same message.
+///
+/// With Diesel it can be a column: `Uuid` on PostgreSQL, or `Binary` of 16 bytes anywhere.
+#[cfg_attr(
+    feature = "diesel",
+    derive(diesel::expression::AsExpression, diesel::deserialize::FromSqlRow)
+)]
+#[cfg_attr(feature = "diesel", diesel(sql_type = diesel::sql_types::Binary))]
+#[cfg_attr(feature = "diesel-postgres", diesel(sql_type = diesel::sql_types::Uuid))]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct EventId(Uuid);
+pub struct EventId(pub(crate) Uuid);
 
 impl EventId {
     /// A new id that sorts by time (UUIDv7).
@@ -70,6 +78,10 @@ impl fmt::Display for EventId {
 macro_rules! text_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
+        ///
+        /// With Diesel it can be a `Text` column.
+        #[cfg_attr(feature = "diesel", derive(diesel::expression::AsExpression, diesel::deserialize::FromSqlRow))]
+        #[cfg_attr(feature = "diesel", diesel(sql_type = diesel::sql_types::Text))]
         #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
         #[serde(transparent)]
         pub struct $name(String);
@@ -126,6 +138,15 @@ text_id! {
 text_id! {
     /// Shared by every message that follows from one request.
     CorrelationId
+}
+
+impl TenantId {
+    /// Stands for the messages that have no tenant. No message can have an empty one.
+    #[doc(hidden)]
+    pub fn none() -> &'static Self {
+        static NONE: TenantId = TenantId(String::new());
+        &NONE
+    }
 }
 
 impl CorrelationId {

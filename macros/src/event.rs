@@ -1,9 +1,8 @@
 use proc_macro2::TokenStream;
-use quote::{quote, quote_spanned};
-use syn::parse::{Parse, ParseStream};
-use syn::spanned::Spanned;
-use syn::{Data, DeriveInput, Error, Field, LitInt, LitStr, Member, Path, Result, Type};
+use quote::quote;
+use syn::{DeriveInput, Error, LitInt, LitStr, Path, Result, Type};
 
+use crate::key::Key;
 use crate::sensitive::Sensitive;
 use crate::{ferrybox_path, set_once};
 
@@ -15,25 +14,12 @@ struct Options {
     former_names: Vec<LitStr>,
     upgrade: Option<Path>,
     command: bool,
+    optional: bool,
     reply: Option<Type>,
+    refusal: Option<Type>,
     codec: Option<Type>,
     destination: Option<LitStr>,
     sensitive: Vec<LitStr>,
-}
-
-enum Key {
-    Fixed(LitStr),
-    Field(Member),
-}
-
-impl Parse for Key {
-    fn parse(input: ParseStream<'_>) -> Result<Self> {
-        if input.peek(LitStr) {
-            input.parse().map(Self::Fixed)
-        } else {
-            input.parse().map(Self::Field)
-        }
-    }
 }
 
 pub(crate) fn expand(input: &DeriveInput) -> Result<TokenStream> {
@@ -48,38 +34,39 @@ pub(crate) fn expand(input: &DeriveInput) -> Result<TokenStream> {
     })?;
     [name].into_iter().chain(&options.former_names).try_for_each(check_name)?;
 
-    let key = options.key.as_ref().map(|key| key_method(key, input)).transpose()?;
-    let version = options.version.as_ref().map(|version| match version.base10_parse::<u32>() {
-        Ok(1..) => Ok(quote!(const VERSION: u32 = #version;)),
-        _ => Err(Error::new(version.span(), "a version is a whole number from 1")),
-    });
-    let version = version.transpose()?;
-    let upgrade = options.upgrade.as_ref().map(|upgrade| {
-        quote! {
-            fn upgrade(old: &#ferrybox::Message) -> ::core::result::Result<Self, #ferrybox::BoxError> {
-                #upgrade(old)
-            }
-        }
-    });
+    let key = options.key.as_ref().map(|key| key.method(input, &ferrybox)).transpose()?;
+    let version = options.version.as_ref().map(version_constant).transpose()?;
+    let upgrade = options.upgrade.as_ref().map(|upgrade| upgrade_method(upgrade, &ferrybox));
     let destination = options.destination.as_ref().map(|destination| {
         quote!(const DESTINATION: ::core::option::Option<&'static str> = ::core::option::Option::Some(#destination);)
     });
     let codec =
         options.codec.as_ref().map_or_else(|| quote!(#ferrybox::Json), |codec| quote!(#codec));
-    let key_field = match &options.key {
-        Some(Key::Field(member)) => Some(member),
-        _ => None,
-    };
-    let fields = Sensitive::read(input, &options.sensitive, key_field)?;
+    let fields = Sensitive::read(input, "event", &options.sensitive, options.key.as_ref())?;
     let (former_names, sensitive) = (&options.former_names, &fields.names);
-    let find_sensitive = fields.method(&ferrybox);
-    let is_command = options.command || options.reply.is_some();
+    let find_sensitive = fields.method(&ferrybox, &quote!(#ferrybox::Event));
+    let is_command = options.command || options.reply.is_some() || options.refusal.is_some();
+    let is_optional = options.optional;
+    if is_optional && is_command {
+        return Err(Error::new(
+            name.span(),
+            "a command waits for its receiver, so it cannot be `optional`",
+        ));
+    }
     let (generics, arguments, bounds) = input.generics.split_for_impl();
     let command = options.reply.as_ref().map(|reply| {
         quote! {
             #[automatically_derived]
             impl #generics #ferrybox::Command for #ident #arguments #bounds {
                 type Reply = #reply;
+            }
+        }
+    });
+    let refusable = options.refusal.as_ref().map(|refusal| {
+        quote! {
+            #[automatically_derived]
+            impl #generics #ferrybox::Refusable for #ident #arguments #bounds {
+                type Refusal = #refusal;
             }
         }
     });
@@ -90,6 +77,7 @@ pub(crate) fn expand(input: &DeriveInput) -> Result<TokenStream> {
             const FORMER_NAMES: &'static [&'static str] = &[#(#former_names),*];
             const SENSITIVE_FIELDS: &'static [&'static str] = &[#(#sensitive),*];
             const IS_COMMAND: bool = #is_command;
+            const IS_OPTIONAL: bool = #is_optional;
             #version
             #destination
             type Codec = #codec;
@@ -104,6 +92,7 @@ pub(crate) fn expand(input: &DeriveInput) -> Result<TokenStream> {
             }
         }
         #command
+        #refusable
     })
 }
 
@@ -119,14 +108,17 @@ impl Options {
                     Some("former_name") => options.former_names.push(meta.value()?.parse()?),
                     Some("upgrade") => set_once(&mut options.upgrade, &meta)?,
                     Some("command") => options.command = true,
+                    Some("optional") => options.optional = true,
                     Some("reply") => set_once(&mut options.reply, &meta)?,
+                    Some("refusal") => set_once(&mut options.refusal, &meta)?,
                     Some("codec") => set_once(&mut options.codec, &meta)?,
                     Some("destination") => set_once(&mut options.destination, &meta)?,
                     Some("sensitive") => options.sensitive.push(meta.value()?.parse()?),
                     _ => {
                         return Err(meta.error(
                             "unknown option; use `name`, `key`, `version`, `former_name`, \
-                             `upgrade`, `command`, `reply`, `codec`, `destination` or `sensitive`",
+                             `upgrade`, `optional`, `command`, `reply`, `refusal`, `codec`, \
+                             `destination` or `sensitive`",
                         ));
                     }
                 }
@@ -137,7 +129,22 @@ impl Options {
     }
 }
 
-fn check_name(name: &LitStr) -> Result<()> {
+pub(crate) fn version_constant(version: &LitInt) -> Result<TokenStream> {
+    match version.base10_parse::<u32>() {
+        Ok(1..) => Ok(quote!(const VERSION: u32 = #version;)),
+        _ => Err(Error::new(version.span(), "a version is a whole number from 1")),
+    }
+}
+
+pub(crate) fn upgrade_method(upgrade: &Path, ferrybox: &TokenStream) -> TokenStream {
+    quote! {
+        fn upgrade(old: &#ferrybox::Message) -> ::core::result::Result<Self, #ferrybox::BoxError> {
+            #upgrade(old)
+        }
+    }
+}
+
+pub(crate) fn check_name(name: &LitStr) -> Result<()> {
     let is_word = |word: &str| {
         !word.is_empty()
             && !word.contains(|c: char| c.is_whitespace() || c.is_control() || "*#>".contains(c))
@@ -150,34 +157,4 @@ fn check_name(name: &LitStr) -> Result<()> {
         "a name is words joined by dots, as in \"shop.order_placed\": at most 200 bytes, with no \
          space, `*`, `#` or `>`",
     ))
-}
-
-fn key_method(key: &Key, input: &DeriveInput) -> Result<TokenStream> {
-    let text = match (key, &input.data) {
-        (Key::Fixed(name), data) => {
-            let is_field =
-                |field: &Field| field.ident.as_ref().is_some_and(|id| *id == name.value());
-            if matches!(data, Data::Struct(data) if data.fields.iter().any(is_field)) {
-                return Err(Error::new(
-                    name.span(),
-                    "in quotes this is one fixed key for every event; remove them to use the field",
-                ));
-            }
-            quote!(::std::string::String::from(#name))
-        }
-        (Key::Field(member), Data::Struct(data)) if data.fields.members().any(|m| m == *member) => {
-            quote_spanned!(member.span()=> ::std::string::ToString::to_string(&self.#member))
-        }
-        (Key::Field(member), _) => {
-            return Err(Error::new(
-                member.span(),
-                "the key must be a field of this struct, or a fixed name in quotes",
-            ));
-        }
-    };
-    Ok(quote! {
-        fn key(&self) -> ::core::option::Option<::std::string::String> {
-            ::core::option::Option::Some(#text)
-        }
-    })
 }

@@ -1,10 +1,12 @@
-//! Finds the fields of an event that must be masked.
+//! Finds the fields of an event or a saga's state that must be masked.
 
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::ext::IdentExt;
 use syn::meta::ParseNestedMeta;
-use syn::{Attribute, Data, DeriveInput, Field, LitStr, Member, Result, Type};
+use syn::{Attribute, Data, DeriveInput, Field, LitStr, Result, Type};
+
+use crate::key::Key;
 
 #[derive(Default)]
 pub(crate) struct Sensitive<'a> {
@@ -20,8 +22,9 @@ pub(crate) struct Sensitive<'a> {
 impl<'a> Sensitive<'a> {
     pub(crate) fn read(
         input: &'a DeriveInput,
+        attribute: &str,
         listed: &[LitStr],
-        key: Option<&Member>,
+        key: Option<&Key>,
     ) -> Result<Self> {
         let fields: Vec<&Field> = match &input.data {
             Data::Struct(data) => data.fields.iter().collect(),
@@ -35,9 +38,8 @@ impl<'a> Sensitive<'a> {
             let serde = Serde::read(&field.attrs);
             let own = field.ident.iter().map(|ident| ident.unraw().to_string());
             let names: Vec<_> = own.chain(serde.names).collect();
-            if is_marked(field)? || names.iter().any(|name| found.names.contains(name)) {
-                found.has_key |=
-                    matches!(key, Some(Member::Named(key)) if Some(key) == field.ident.as_ref());
+            if is_marked(field, attribute)? || names.iter().any(|name| found.names.contains(name)) {
+                found.has_key |= key.is_some_and(|key| key.may_show(field));
                 found.has_unnamed |= serde.has_no_name || is_reshaped;
                 found.names.extend(names);
             } else {
@@ -48,7 +50,7 @@ impl<'a> Sensitive<'a> {
         Ok(found)
     }
 
-    pub(crate) fn method(&self, ferrybox: &TokenStream) -> TokenStream {
+    pub(crate) fn method(&self, ferrybox: &TokenStream, derived: &TokenStream) -> TokenStream {
         let Self { shown, others, .. } = self;
         let unnamed = self.has_unnamed.then(|| quote!(found.add(&["*"]);));
         let key = self.has_key.then(|| quote!(found.add_key();));
@@ -56,7 +58,7 @@ impl<'a> Sensitive<'a> {
             fn find_sensitive(found: &mut #ferrybox::internal::Sensitive<'_>) {
                 #[allow(unused_imports)]
                 use #ferrybox::internal::NotNested as _;
-                found.add(<Self as #ferrybox::Event>::SENSITIVE_FIELDS);
+                found.add(<Self as #derived>::SENSITIVE_FIELDS);
                 #unnamed
                 #key
                 #(#ferrybox::internal::Field::<#others>::look(found);)*
@@ -66,9 +68,9 @@ impl<'a> Sensitive<'a> {
     }
 }
 
-fn is_marked(field: &Field) -> Result<bool> {
+fn is_marked(field: &Field, name: &str) -> Result<bool> {
     let mut is_marked = false;
-    for attribute in field.attrs.iter().filter(|attribute| attribute.path().is_ident("event")) {
+    for attribute in field.attrs.iter().filter(|attribute| attribute.path().is_ident(name)) {
         attribute.parse_nested_meta(|meta| match &field.ident {
             Some(_) if meta.path.is_ident("sensitive") => {
                 is_marked = true;

@@ -21,8 +21,12 @@ struct Within<'a>(&'static str, Option<&'a Within<'a>>);
 impl Sensitive<'_> {
     /// The list for `E`; empty if it has none.
     pub fn of<E: Event>() -> String {
+        Self::gather(E::NAME, E::find_sensitive)
+    }
+
+    pub(crate) fn gather(name: &'static str, find: fn(&mut Sensitive<'_>)) -> String {
         let mut names = Vec::new();
-        E::find_sensitive(&mut Sensitive { names: &mut names, within: &Within(E::NAME, None) });
+        find(&mut Sensitive { names: &mut names, within: &Within(name, None) });
         names.join(",")
     }
 
