@@ -1,13 +1,26 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::BoxError;
 use crate::duration_text::LONGEST_WAIT;
 use crate::error::{abridged, describe, printable};
+use crate::event::Refusal;
 use crate::redact::Secrets;
+use crate::{BoxError, Envelope, Refusable};
 
 /// Why a handler failed. `?` turns any error into one, which is retried by the subscription's
 /// policy.
+///
+/// ```
+/// # use ferrybox_core as ferrybox;
+/// use ferrybox::{HandlerError, Message};
+///
+/// async fn count(message: Message) -> Result<(), HandlerError> {
+///     // No retry can mend a payload, so this one is dead at once.
+///     let text = str::from_utf8(message.payload()).map_err(HandlerError::permanent)?;
+///     // A full disk may pass, so this is retried.
+///     Ok(std::fs::write("count", text.len().to_string())?)
+/// }
+/// ```
 pub struct HandlerError {
     cause: BoxError,
     verdict: Verdict,
@@ -19,6 +32,7 @@ pub(crate) enum Verdict {
     RetryAfter(Duration),
     Permanent,
     Refused,
+    Expired,
 }
 
 impl HandlerError {
@@ -30,9 +44,19 @@ impl HandlerError {
     /// Answers a request with no. The handler's work is rolled back, the caller gets `cause`, and
     /// the command counts as handled, so no replay can make it take effect.
     ///
-    /// Where no caller waits, nobody would hear of it, so it is [`permanent`](Self::permanent).
+    /// Where no caller or saga waits, it is [`permanent`](Self::permanent). [`Envelope::refuse`] is
+    /// always an answer.
     pub fn refused(cause: impl Into<BoxError>) -> Self {
         Self { cause: cause.into(), verdict: Verdict::Refused }
+    }
+
+    pub(crate) fn expired(at: jiff::Timestamp) -> Self {
+        Self { cause: format!("it expired at {at}").into(), verdict: Verdict::Expired }
+    }
+
+    /// Its typed refusal, if it is one.
+    pub(crate) fn refusal(&self) -> Option<&Refusal> {
+        causes(&*self.cause).find_map(|cause| cause.downcast_ref())
     }
 
     /// A failure to retry after `wait`, in place of the policy's wait. It spends an attempt.
@@ -62,6 +86,15 @@ impl HandlerError {
         format!("{}: {root}", abridged(outer, max_bytes - root.len() - 2))
     }
 
+    /// The same verdict, with `secrets` masked in its text.
+    pub(crate) fn hiding(self, secrets: &Secrets) -> Self {
+        let text = self.to_string();
+        match secrets.hide(&text) {
+            hidden if hidden == text => self,
+            hidden => Self { cause: hidden.into(), ..self },
+        }
+    }
+
     pub(crate) fn verdict(&self) -> Verdict {
         self.verdict
     }
@@ -70,6 +103,15 @@ impl HandlerError {
     /// permanent, or still has its wait.
     pub fn into_error(self) -> BoxError {
         Box::new(Judged { cause: self.cause, verdict: self.verdict })
+    }
+}
+
+impl<C: Refusable> Envelope<C> {
+    /// The error with which its handler says no. The handler's work is rolled back, and the command
+    /// counts as handled. Its sender gets `refusal`: from [`Error::refusal`](crate::Error::refusal)
+    /// after a request, and otherwise in a [`Failed`](crate::Failed) event.
+    pub fn refuse(&self, refusal: C::Refusal) -> HandlerError {
+        Refusal::new(&refusal).map_or_else(HandlerError::permanent, HandlerError::refused)
     }
 }
 

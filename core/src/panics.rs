@@ -6,6 +6,7 @@ use std::io::Write;
 use std::panic::{AssertUnwindSafe, PanicHookInfo, catch_unwind};
 use std::sync::Once;
 
+use crate::Message;
 use crate::redact::Secrets;
 
 thread_local! {
@@ -57,4 +58,9 @@ pub(crate) fn describe_panic(panic: &(dyn Any + Send)) -> String {
 /// Runs the user's code, and describes its panic.
 pub(crate) fn guarded<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     catch_unwind(AssertUnwindSafe(work)).map_err(|panic| describe_panic(&*panic))
+}
+
+/// Runs `work` so that no panic prints a sensitive value of these messages.
+pub(crate) fn hiding<T>(messages: [Message; 2], work: impl FnOnce() -> T) -> T {
+    SECRETS.sync_scope(Box::new(move || Secrets::of(&messages)), work)
 }
