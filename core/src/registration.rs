@@ -2,16 +2,35 @@
 
 use crate::{Envelope, Event, Schedule, Subscription};
 
-/// One marked handler.
+/// One marked function or `impl` block.
 #[derive(Debug)]
-pub struct Marked(pub fn() -> Subscription);
+pub struct Marked {
+    /// Its subscription's.
+    pub name: &'static str,
+    /// Its module and line, since the linker's order can differ from build to build.
+    pub place: (&'static str, u32),
+    /// Adds its handlers.
+    pub add: fn(Subscription) -> Subscription,
+}
 
 inventory::collect!(Marked);
 
 pub(crate) fn marked() -> Vec<Subscription> {
-    let mut all: Vec<_> = inventory::iter::<Marked>().map(|marked| (marked.0)()).collect();
-    all.sort_by(|a, b| a.name.cmp(&b.name));
-    all
+    let mut all: Vec<_> = inventory::iter::<Marked>().collect();
+    all.sort_by_key(|marked| (marked.name, marked.place));
+    all.chunk_by(|a, b| a.name == b.name).map(merge).collect()
+}
+
+fn merge(marks: &[&Marked]) -> Subscription {
+    let empty = Subscription::new(marks[0].name);
+    let mut merged = marks.iter().fold(empty, |subscription, mark| (mark.add)(subscription));
+    // The first command names the queue, so moving a function would strand what is in it.
+    let has_commands = merged.routes.iter().any(|route| route.event.is_some_and(|e| e.is_command));
+    if has_commands && marks.len() > 1 {
+        let reason = "its commands' handlers are marked apart; put them in one marked `impl` block";
+        merged.mistake = Some(reason.to_owned());
+    }
+    merged
 }
 
 /// The first argument of a marked handler that has a cron expression.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+use crate::publisher::Publisher;
 use crate::type_map::{TypeMap, TypeName};
 use crate::{HandlerError, Message};
 
@@ -25,6 +26,7 @@ pub(crate) struct Surroundings {
     pub(crate) subscription: String,
     pub(crate) shutdown: CancellationToken,
     pub(crate) state: TypeMap,
+    pub(crate) publisher: Publisher,
 }
 
 impl Context {
@@ -64,6 +66,10 @@ impl Context {
         self.0.scope.lock().get()
     }
 
+    pub(crate) fn publisher(&self) -> &Publisher {
+        &self.0.surroundings.publisher
+    }
+
     pub(super) fn has_succeeded(&self) -> &tokio::sync::Mutex<bool> {
         &self.0.has_succeeded
     }
@@ -77,6 +83,23 @@ impl Context {
 /// [`state`](crate::ServiceBuilder::state). A missing one fails at start-up.
 ///
 /// The service's [`Bus`](crate::Bus) and first outbox are always there.
+///
+/// ```
+/// # use ferrybox_core as ferrybox;
+/// use ferrybox::{Context, HandlerError, Message, ServiceBuilder, State, Subscription};
+///
+/// #[derive(Clone)]
+/// struct Sender(String);
+///
+/// async fn greet(_: Message, context: Context, State(sender): State<Sender>) -> Result<(), HandlerError> {
+///     Ok(println!("attempt {} by {}", context.attempt(), sender.0))
+/// }
+///
+/// fn wire(service: ServiceBuilder) -> ServiceBuilder {
+///     let greeting = Subscription::new("greet").pattern("user.joined").on(greet);
+///     service.state(Sender("the shop".into())).subscription(greeting)
+/// }
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct State<T>(pub T);
 
@@ -89,6 +112,10 @@ impl<T> Deref for State<T> {
 }
 
 /// A handler argument between the event and the connection.
+#[diagnostic::on_unimplemented(
+    message = "a handler cannot take `{Self}` as an argument",
+    note = "between the envelope and the connection stand only `Context` and `ferrybox::State<T>`, which is not axum's"
+)]
 pub trait Argument: Sized + Send + 'static {
     fn needs() -> Option<TypeName>;
     fn extract(context: &Context) -> Result<Self, HandlerError>;

@@ -31,12 +31,23 @@ impl EventType {
         }
     }
 
+    /// The message, with the sensitive fields that this type has and its publisher may not know of.
+    pub(crate) fn marked(&self, message: &Message) -> Message {
+        let mut message = message.clone();
+        message.mark_sensitive(&(self.sensitive)());
+        message
+    }
+
     pub(crate) fn names(&self) -> impl Iterator<Item = &'static str> + use<> {
         [self.name].into_iter().chain(self.former_names.iter().copied())
     }
 }
 
 /// One envelope: typed, or raw.
+#[diagnostic::on_unimplemented(
+    message = "a handler takes events in an `Envelope`, and `{Self}` is none",
+    note = "write `Envelope<MyEvent>`, or `Message` for raw bytes"
+)]
 pub trait Single: Sized + Send + 'static {
     const EVENT: Option<EventType>;
     fn read(message: &Message) -> Result<Self, HandlerError>;
@@ -59,6 +70,11 @@ impl Single for Message {
 }
 
 /// A handler's first argument: one envelope, or a batch.
+#[diagnostic::on_unimplemented(
+    message = "a handler's first argument is an `Envelope`, and this one's is `{Self}`",
+    label = "check its first argument",
+    note = "write `Envelope<MyEvent>`, `Message` for raw bytes, or a `Vec` of either for a batch"
+)]
 pub trait Input: Sized + Send + 'static {
     type Item: Single;
     const IS_BATCH: bool;
@@ -87,6 +103,11 @@ impl<S: Single> Input for Vec<S> {
 }
 
 /// What a handler of `I` returns when it succeeds: nothing, or its command's reply.
+#[diagnostic::on_unimplemented(
+    message = "a handler of `{I}` cannot succeed with `{Self}`",
+    label = "check what it returns",
+    note = "return `Ok(())`; only a command's handler returns a value, which is its `reply = ..` type"
+)]
 pub trait Output<I>: Send + 'static {
     const REPLY: Option<EventType>;
     fn into_reply(self) -> Result<Option<Message>, HandlerError>;
@@ -100,6 +121,7 @@ impl<I> Output<I> for () {
     }
 }
 
+#[diagnostic::do_not_recommend]
 impl<C: Command<Reply = R>, R: Event> Output<Envelope<C>> for R {
     const REPLY: Option<EventType> = Some(EventType::of::<R>());
 

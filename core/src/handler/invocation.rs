@@ -2,6 +2,7 @@ use std::sync::Arc;
 use std::task::{self, Poll};
 
 use futures_util::future::BoxFuture;
+use tokio::sync::MutexGuard;
 use tower::{Layer, Service, ServiceExt};
 
 use crate::store::InboxTransaction;
@@ -25,7 +26,21 @@ impl Invocation {
     pub fn context(&self) -> &Context {
         &self.context
     }
+
+    /// Its transaction, for one call of the handler itself.
+    pub(crate) async fn borrow_transaction(&self) -> Result<MutexGuard<'_, Lent>, HandlerError> {
+        let mut lent = self.transaction.as_ref().ok_or(ENDED)?.lock().await;
+        if lent.last_call != LastCall::Clean {
+            return Err(
+                "a layer called the handler again in a transaction where it had failed".into()
+            );
+        }
+        lent.last_call = LastCall::Interrupted;
+        Ok(lent)
+    }
 }
+
+pub(super) const ENDED: &str = "the handler's transaction has ended";
 
 /// Shared rather than borrowed, because Tower's requests and futures must be `'static`.
 pub(crate) type SharedTransaction = Arc<tokio::sync::Mutex<Lent>>;
@@ -33,6 +48,21 @@ pub(crate) type SharedTransaction = Arc<tokio::sync::Mutex<Lent>>;
 pub(crate) struct Lent {
     pub(crate) transaction: Option<Box<dyn InboxTransaction>>,
     pub(crate) last_call: LastCall,
+}
+
+impl Lent {
+    pub(crate) fn open(&mut self) -> Result<&mut dyn InboxTransaction, HandlerError> {
+        Ok(&mut **self.transaction.as_mut().ok_or(ENDED)?)
+    }
+
+    /// Notes how the call ended.
+    pub(crate) fn give_back<T>(
+        &mut self,
+        result: Result<T, HandlerError>,
+    ) -> Result<T, HandlerError> {
+        self.last_call = if result.is_ok() { LastCall::Clean } else { LastCall::Failed };
+        result
+    }
 }
 
 /// How the handler itself ended, whatever the layers around it made of that.

@@ -10,6 +10,7 @@ pub struct Route {
     pub(crate) takes_batches: bool,
     pub(crate) shares_commits: bool,
     pub(crate) idempotent: bool,
+    pub(crate) is_saga: bool,
     pub(crate) reply: Option<EventType>,
     pub(crate) connection: Option<TypeName>,
     pub(crate) needs: Vec<TypeName>,
@@ -30,7 +31,7 @@ pub(crate) enum Mode {
 impl Route {
     pub(super) fn new<I: Input, R: Output<I>>(
         connection: Option<TypeName>,
-        needs: &[Option<TypeName>],
+        needs: Vec<TypeName>,
         service: HandlerService,
     ) -> Self {
         Self {
@@ -38,15 +39,27 @@ impl Route {
             takes_batches: I::IS_BATCH,
             shares_commits: false,
             idempotent: false,
+            is_saga: false,
             reply: R::REPLY,
             connection,
-            needs: needs.iter().flatten().copied().collect(),
+            needs,
             service,
         }
     }
 
+    pub(super) fn needing(mut self, state: Option<TypeName>) -> Self {
+        self.needs.extend(state);
+        self
+    }
+
+    pub(crate) fn of_saga(event: EventType, service: HandlerService) -> Self {
+        let plain = Self::new::<crate::Message, ()>(None, Vec::new(), service);
+        Self { event: Some(event), idempotent: true, is_saga: true, ..plain }
+    }
+
     pub(crate) fn mode(&self) -> Mode {
         match (self.idempotent, self.connection) {
+            _ if self.is_saga => Mode::Transactional,
             (false, _) => Mode::Plain,
             (true, None) => Mode::Claimed,
             (true, Some(_)) => Mode::Transactional,
