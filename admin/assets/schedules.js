@@ -19,15 +19,17 @@ function run({ at, id, outcome, error }, index) {
   return h("div", {}, link("message", { id }, absolute(at)), " ", outcome && stateBadge({ state: outcome }), index === 0 && error && h("small", { class: "bad" }, error));
 }
 
-/** Inputs for an expression and a zone, with the next runs under them as they are typed. */
-function cronEditor(expression, zone) {
+/** Inputs for an expression and a zone, with the next runs under them as they are typed. A stored `schedule` has its own calendar. */
+function cronEditor(expression, zone, schedule) {
   const inputs = { expression: h("input", { value: expression, spellcheck: "false", required: true }), zone: h("input", { value: zone, spellcheck: "false", required: true }) };
   const values = () => ({ expression: inputs.expression.value, zone: inputs.zone.value });
+  const days = { closed: h("input", { placeholder: "sat, sun, 2027-12-25", spellcheck: "false" }), moves: h("select", {}, h("option", { value: "false" }, "Skip"), h("option", { value: "true" }, "Move to the next open day")) };
+  const calendar = () => (schedule ? { schedule } : { closed: days.closed.value, moves: days.moves.value });
   const preview = h("div", { "aria-live": "polite" });
   let turn = 0;
   const update = async () => {
     const mine = ++turn;
-    const shown = await Promise.all([get("cron", values()), get("cron/words", values())]).then(
+    const shown = await Promise.all([get("cron", { ...values(), ...calendar() }), get("cron/words", values())]).then(
       ([times, words]) => [h("div", {}, inWords(words), h("ol", {}, times.map((next) => h("li", {}, h("code", {}, next.replace("T", " ")))))), ""],
       (error) => [h("p", { class: "bad" }, error.message), error.message],
     );
@@ -35,9 +37,9 @@ function cronEditor(expression, zone) {
     preview.replaceChildren(shown[0]);
     inputs.expression.setCustomValidity(shown[1]);
   };
-  for (const input of Object.values(inputs)) input.addEventListener("input", update);
+  for (const input of Object.values({ ...inputs, ...days })) input.addEventListener("input", update);
   update();
-  return { values, fields: [field("Cron expression", inputs.expression), field("Time zone", inputs.zone)], preview };
+  return { values, fields: [field("Cron expression", inputs.expression), field("Time zone", inputs.zone), !schedule && [field("Closed days", days.closed), field("On those", days.moves)]], preview };
 }
 
 function actions({ name, paused }, latest) {
@@ -46,7 +48,7 @@ function actions({ name, paused }, latest) {
     return `${done} ${name}.`;
   };
   const edit = async () => {
-    const editor = cronEditor(latest(name).expression, latest(name).zone);
+    const editor = cronEditor(latest(name).expression, latest(name).zone, name);
     return (await ask(`Edit ${name}`, [editor.fields, editor.preview], "Save")) && change({ action: "edit", ...editor.values() }, "Changed");
   };
   const remove = async () => {
@@ -63,7 +65,7 @@ function actions({ name, paused }, latest) {
 
 function nextRun({ paused, error, next_at }, frozen) {
   if (error) return h("span", { class: "bad" }, error);
-  return paused || frozen ? badge(paused ? "paused" : "frozen", "warn") : stamp(next_at);
+  return paused || frozen ? badge(paused ? "paused" : "frozen", "warn") : (stamp(next_at) ?? badge("ended"));
 }
 
 export function schedules({ after }) {
@@ -81,7 +83,7 @@ export function schedules({ after }) {
     };
     const columns = {
       Schedule: (one) => [h("b", {}, one.name), h("small", {}, one.type, one.deliver_to && ` → ${one.deliver_to}`)],
-      When: (one) => [inWords(one), h("small", {}, h("code", {}, one.expression), ` in ${one.zone} `, one.edited && badge("edited"))],
+      When: (one) => [inWords(one), h("small", {}, h("code", {}, one.expression), ` in ${one.zone} `, one.edited && badge("edited")), one.calendar && h("small", {}, one.calendar)],
       "Next run": (one) => nextRun(one, frozen),
       "Last runs": (one) => (one.last_runs.length > 0 ? one.last_runs.slice(0, 3).map(run) : "–"),
       Health: health,

@@ -21,6 +21,8 @@ pub struct ScheduleInfo {
     pub expression: String,
     /// Its time zone.
     pub zone: String,
+    /// Its start, end and closed days in English, if it has any.
+    pub calendar: Option<String>,
     /// The name of the event that it publishes.
     #[serde(rename = "type")]
     pub event_type: String,
@@ -76,7 +78,9 @@ impl FromRow for ScheduleInfo {
         ) = row.take()?;
         let (edited, paused, next_at, changed_at, runs, error): (_, _, _, _, Option<String>, _) =
             row.take()?;
-        let cron = Cron::new(&expression, &zone).ok();
+        let calendar: Option<String> = row.take()?;
+        let cron = Cron::new(&expression, &zone);
+        let cron = cron.and_then(|cron| cron.with_stored_calendar(calendar.as_deref())).ok();
         // The scheduler has not worked it out yet.
         let next_at = match next_at {
             Some(unknown) if unknown == Timestamp::UNIX_EPOCH => cron
@@ -93,6 +97,7 @@ impl FromRow for ScheduleInfo {
             name,
             expression,
             zone,
+            calendar: cron.as_ref().and_then(Cron::calendar).map(ToString::to_string),
             event_type,
             deliver_to,
             declared_by,
@@ -205,7 +210,8 @@ impl Admin {
     pub async fn change_schedule(&self, name: &str, action: ScheduleAction) -> Result<bool, Error> {
         ferrybox_core::limits::check_name("schedule", name)?;
         let database = &self.database;
-        let Some((was, was_zone, event_type)) = sql::schedules::definition(database, name).await?
+        let Some((was, was_zone, event_type, calendar)) =
+            sql::schedules::definition(database, name).await?
         else {
             return Ok(false);
         };
@@ -221,12 +227,21 @@ impl Admin {
             ScheduleAction::Delete => simple("delete", ScheduleChange::Remove),
             ScheduleAction::Edit { expression, zone } => {
                 let zone = zone.unwrap_or(was_zone);
+                Cron::new(&expression, &zone)?.with_stored_calendar(calendar.as_deref())?;
                 let operation = edit(database, name, &expression, &zone)?;
                 (format!("set {expression:?} in {zone} on"), operation)
             }
         };
         let before = if loses_it { &*before } else { "" };
         self.commit_and_log(operation, format!("{what} the schedule {name}{before}")).await
+    }
+
+    /// An expression as it would run in this schedule, under its calendar.
+    #[cfg(feature = "dashboard")]
+    pub(crate) async fn as_schedule(&self, name: &str, cron: Cron) -> Result<Cron, Error> {
+        ferrybox_core::limits::check_name("schedule", name)?;
+        let found = sql::schedules::definition(&self.database, name).await?;
+        cron.with_stored_calendar(found.and_then(|(.., calendar)| calendar).as_deref())
     }
 
     /// Stops all schedules, or lets them run again.

@@ -1,4 +1,6 @@
-use crate::{Cron, Error, ErrorKind, IntoMessage, Message, RetryPolicy, attribute, limits};
+use crate::{
+    Calendar, Cron, Error, ErrorKind, IntoMessage, Message, RetryPolicy, attribute, limits,
+};
 
 /// What to do about occurrences that came due while no node was running.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,11 +20,21 @@ pub enum Missed {
 /// There is exactly one message for each schedule and instant, with any number of nodes. The
 /// payload's envelope supplies its headers, tenant and destination. Its key is not used: each
 /// occurrence stands alone.
+///
+/// ```
+/// # use ferrybox_core as ferrybox;
+/// use ferrybox::{Message, Missed, Schedule};
+///
+/// let report = Schedule::new("daily-report", "0 7 * * *", Message::raw("shop.report_due", "{}"))
+///     .zone("Europe/London")
+///     .missed(Missed::Skip);
+/// ```
 #[derive(Clone, Debug)]
 pub struct Schedule {
     name: String,
     expression: String,
     zone: String,
+    calendar: Calendar,
     template: Result<Message, Error>,
     missed: Missed,
     overlaps: bool,
@@ -59,6 +71,7 @@ impl Schedule {
             name: name.to_owned(),
             expression: expression.split_whitespace().collect::<Vec<_>>().join(" "),
             zone: "UTC".to_owned(),
+            calendar: Calendar::new(),
             template: payload.into_message(),
             missed: Missed::default(),
             overlaps: true,
@@ -71,6 +84,13 @@ impl Schedule {
     #[must_use]
     pub fn zone(mut self, zone: &str) -> Self {
         zone.clone_into(&mut self.zone);
+        self
+    }
+
+    /// Gives it a start, an end, or days to leave out.
+    #[must_use]
+    pub fn calendar(mut self, calendar: Calendar) -> Self {
+        self.calendar = calendar;
         self
     }
 
@@ -110,6 +130,10 @@ impl Schedule {
         &self.name
     }
 
+    pub(crate) fn event_type(&self) -> Option<&str> {
+        self.template.as_ref().ok().map(Message::event_type)
+    }
+
     #[doc(hidden)]
     pub fn check(&self, publisher: &crate::publisher::Publisher) -> Result<CheckedSchedule, Error> {
         limits::check_name("schedule", &self.name)?;
@@ -119,7 +143,7 @@ impl Schedule {
     }
 
     fn build(&self, publisher: &crate::publisher::Publisher) -> Result<CheckedSchedule, Error> {
-        let cron = Cron::new(&self.expression, &self.zone)?;
+        let cron = Cron::new(&self.expression, &self.zone)?.with_calendar(self.calendar.clone())?;
         cron.warn(&self.name);
         if let Some(subscription) = &self.deliver_to {
             limits::check_name("subscription", subscription)?;

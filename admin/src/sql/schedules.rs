@@ -12,20 +12,21 @@ pub(crate) async fn after<T: FromRow>(
     limit: usize,
 ) -> Result<Vec<T>, Error> {
     let select = "select name, expression, zone, type, deliver_to, declared_by, edited and declared_by is not null,
-        paused, next_at, changed_at, last_runs, error from @schedules where name > $name order by name limit $limit";
+        paused, next_at, changed_at, last_runs, error, calendar
+        from @schedules where name > $name order by name limit $limit";
     database
         .read(database.sql("read the schedules", select).bind("name", name).bind("limit", limit))
         .await
 }
 
-/// Its expression, zone and type.
+/// Its expression, zone, type and calendar.
 pub(crate) async fn definition(
     database: &Database,
     name: &str,
-) -> Result<Option<(String, String, String)>, Error> {
+) -> Result<Option<(String, String, String, Option<String>)>, Error> {
     let select = database.sql(
         "read the schedule",
-        "select expression, zone, type from @schedules where name = $name",
+        "select expression, zone, type, calendar from @schedules where name = $name",
     );
     Ok(database.query(select.bind("name", name)).await?.pop())
 }

@@ -54,6 +54,7 @@ async fn list_schedules(shared: &Shared, admin: &Admin) -> Result<(), Failure> {
         let next = match (one.paused, frozen) {
             (true, _) => "paused".to_owned(),
             (_, true) => "frozen".to_owned(),
+            _ if one.next_at.is_none() && one.error.is_none() => "ended".to_owned(),
             _ => or_blank(&one.next_at.map(relative)),
         };
         let last = one.last_runs.first().map(|run| match run.outcome {
@@ -76,6 +77,7 @@ async fn list_schedules(shared: &Shared, admin: &Admin) -> Result<(), Failure> {
             output::percent(one.failure_rate),
             one.dead.to_string(),
             one.in_words,
+            or_blank(&one.calendar),
             or_blank(&note),
         ]
     };
@@ -90,6 +92,7 @@ async fn list_schedules(shared: &Shared, admin: &Admin) -> Result<(), Failure> {
         "failing",
         "dead",
         "in words",
+        "calendar",
         "note",
     ];
     output::table(titles, all.into_iter().map(row))

@@ -18,7 +18,8 @@ impl DueSchedule {
         if !self.is_due {
             return Ok(Occurrences { run: Vec::new(), missed: 0, next: self.next_at });
         }
-        let cron = Cron::new(&self.expression, &self.zone)?;
+        let cron = Cron::new(&self.expression, &self.zone)?
+            .with_stored_calendar(self.calendar.as_deref())?;
         let first = match self.next_at {
             Some(unknown) if unknown == Timestamp::UNIX_EPOCH => {
                 cron.next_after(self.floor).map(|next| next.timestamp())

@@ -16,14 +16,8 @@ pub(crate) async fn declared_by_others(
     names: Vec<&str>,
 ) -> Result<Vec<(String, String)>, Error> {
     let select = "select name, declared_by from @schedules where name {in $names} and declared_by <> $service";
-    database
-        .query(
-            database
-                .sql("read the schedules", select)
-                .bind("service", service)
-                .bind("names", names),
-        )
-        .await
+    let select = database.sql("read the schedules", select).bind("service", service);
+    database.query(select.bind("names", names)).await
 }
 
 /// Up to 100 running schedules that a service has declared, other than `names`.
@@ -34,14 +28,8 @@ pub(crate) async fn declared_besides(
 ) -> Result<Vec<String>, Error> {
     let select = "select name from @schedules
         where declared_by = $service and not paused and not (name {in $names}) limit 100";
-    database
-        .query(
-            database
-                .sql("read the schedules", select)
-                .bind("service", service)
-                .bind("names", names),
-        )
-        .await
+    let select = database.sql("read the schedules", select).bind("service", service);
+    database.query(select.bind("names", names)).await
 }
 
 /// The microseconds until the next delayed message is due, and until the next schedule.
@@ -110,6 +98,7 @@ pub(crate) struct DueSchedule {
     pub(crate) name: String,
     pub(crate) expression: String,
     pub(crate) zone: String,
+    pub(crate) calendar: Option<String>,
     pub(crate) catch_up: usize,
     pub(crate) deliver_to: Option<String>,
     pub(crate) triggers: usize,
@@ -124,7 +113,7 @@ pub(crate) struct DueSchedule {
 
 impl FromRow for DueSchedule {
     fn read(row: &mut Row) -> Option<Self> {
-        let (now, is_due, name, expression, zone, catch_up) = row.take()?;
+        let (now, is_due, name, expression, zone, calendar, catch_up) = row.take()?;
         let (deliver_to, triggers, next_at, floor, last_runs, template, place) = row.take()?;
         Some(Self {
             now,
@@ -132,6 +121,7 @@ impl FromRow for DueSchedule {
             name,
             expression,
             zone,
+            calendar,
             catch_up,
             deliver_to,
             triggers,
@@ -160,7 +150,7 @@ pub(crate) async fn lock_schedules(
     for which in ["triggers > 0", &timed] {
         let select = format!(
             "select {{now}}, coalesce(next_at <= {{now}} and {NOT_FROZEN}, false), name, expression, zone,
-                 catch_up, deliver_to, triggers, next_at,
+                 calendar, catch_up, deliver_to, triggers, next_at,
                  case when last_at > changed_at then last_at else changed_at end, last_runs, {{message}}, {place}
              from @schedules where {which} limit $limit {{skip_locked}}"
         );

@@ -3,7 +3,7 @@
 //! MySQL assigns from left to right, so a column that is read comes after those that read it.
 
 use ferrybox_core::internal::CheckedSchedule;
-use ferrybox_core::{Cron, Error, EventId, Missed};
+use ferrybox_core::{Calendar, Cron, Error, EventId, Missed};
 use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::{Operation, Statement, message_rows};
@@ -82,31 +82,32 @@ pub fn set_frozen(database: &Database, frozen: bool) -> Operation<bool> {
 }
 
 const UPSERT: &str = "insert into @schedules as old
-        (name, expression, zone, catch_up, deliver_to, declaration, declared_by, changed_at, next_at, {message})
-    select $name, $expression, $zone, $catch_up, $deliver_to, $declaration, $declared_by, {now}, 0, {message}
+        (name, expression, zone, calendar, catch_up, deliver_to, declaration, declared_by, changed_at, next_at, {message})
+    select $name, $expression, $zone, $calendar, $catch_up, $deliver_to, $declaration, $declared_by, {now}, 0, {message}
     from {rows} where true
     on conflict (name) do update set
         (expression, zone, catch_up, deliver_to, {message}) = ($expression, $zone, $catch_up, $deliver_to,
             excluded.id, excluded.time, excluded.type, excluded.source, excluded.key, excluded.tenant,
             excluded.correlation_id, excluded.causation_id, excluded.attributes, excluded.payload),
         declaration = coalesce($declaration, old.declaration), declared_by = coalesce($declared_by, old.declared_by),
-        edited = $declaration is null, error = null,
-        changed_at = case when old.expression = $expression and old.zone = $zone and old.next_at is not null
-            then old.changed_at else {now} end,
+        edited = $declaration is null, error = null, calendar = $calendar,
+        changed_at = case when old.expression = $expression and old.zone = $zone and old.calendar is not distinct from $calendar
+            and old.next_at is not null then old.changed_at else {now} end,
         next_at = case when old.paused then null
-            when old.expression = $expression and old.zone = $zone then coalesce(old.next_at, 0) else 0 end
+            when old.expression = $expression and old.zone = $zone and old.calendar is not distinct from $calendar
+            then coalesce(old.next_at, 0) else 0 end
     where $declaration is null or old.declaration is distinct from $declaration";
 
 const UPSERT_ON_MYSQL: [&str; 2] = [
     "insert into @schedules
-         (name, expression, zone, catch_up, deliver_to, declaration, declared_by, changed_at, next_at, {message})
-     values ($name, $expression, $zone, $catch_up, $deliver_to, $declaration, $declared_by, {now}, 0, {message_values})
+         (name, expression, zone, calendar, catch_up, deliver_to, declaration, declared_by, changed_at, next_at, {message})
+     values ($name, $expression, $zone, $calendar, $catch_up, $deliver_to, $declaration, $declared_by, {now}, 0, {message_values})
      on duplicate key update name = name",
     "update @schedules set
-         changed_at = if(expression = $expression and zone = $zone and next_at is not null, changed_at, {now}),
+         changed_at = if(expression = $expression and zone = $zone and calendar <=> $calendar and next_at is not null, changed_at, {now}),
          next_at = case when paused then null
-             when expression = $expression and zone = $zone then coalesce(next_at, 0) else 0 end,
-         expression = $expression, zone = $zone, catch_up = $catch_up, deliver_to = $deliver_to,
+             when expression = $expression and zone = $zone and calendar <=> $calendar then coalesce(next_at, 0) else 0 end,
+         expression = $expression, zone = $zone, calendar = $calendar, catch_up = $catch_up, deliver_to = $deliver_to,
          id = $id, time = $time, type = $type, source = $source, `key` = $key, tenant = $tenant,
          correlation_id = $correlation_id, causation_id = $causation_id, attributes = $attributes, payload = $payload,
          declaration = coalesce($declaration, declaration), declared_by = coalesce($declared_by, declared_by),
@@ -121,7 +122,8 @@ pub(crate) fn store(
     schedule: &CheckedSchedule,
     declared_by: Option<&str>,
 ) -> Operation<bool> {
-    let CheckedSchedule { name, expression, zone, template, missed, deliver_to, .. } = schedule;
+    let CheckedSchedule { name, expression, zone, template, missed, deliver_to, cron } = schedule;
+    let calendar = cron.calendar().map(Calendar::to_json);
     let catch_up = match missed {
         Missed::Skip => 0,
         Missed::RunAll(cap) => *cap,
@@ -142,6 +144,7 @@ pub(crate) fn store(
             .into_iter()
             .chain(optional.map(Option::unwrap_or_default))
             .chain(attributes)
+            .chain(calendar.as_deref())
             .collect();
         uuid::Uuid::new_v5(
             &EventId::derive("schedule", &text.join("\n")).as_uuid(),
@@ -157,6 +160,7 @@ pub(crate) fn store(
             .bind("name", &**name)
             .bind("expression", &**expression)
             .bind("zone", &**zone)
+            .bind("calendar", calendar.clone())
             .bind("catch_up", catch_up)
             .bind("deliver_to", deliver_to.clone())
             .bind("declaration", declaration)

@@ -338,3 +338,29 @@ async fn a_schedule_whose_zone_is_unknown_here_stops_alone_and_says_why() {
         "select count(*) from @schedules where next_at is null and error like '%Mars/Olympus%'";
     assert_eq!(world.number(stopped).await, 1);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_calendar_outlasts_an_edit_and_a_new_one_moves_the_next_run() {
+    use ferrybox::admin::ScheduleAction;
+    use ferrybox::jiff::civil::date;
+    let (world, at) =
+        (World::new().await, |text: &str| format!("2093-{text}:00Z").parse().unwrap());
+    let declare = async |calendar: ferrybox::Calendar| {
+        let daily = Schedule::new("daily", "0 9 * * *", step("k", 0)).calendar(calendar);
+        start(world.relay(Scripted::reliable()).schedule(daily)).await
+    };
+    let next = async || world.admin.schedules(None, 1).await.unwrap()[0].next_at;
+    let span = ferrybox::Calendar::new().starting(at("03-01T00:00")).ending(at("03-03T12:00"));
+    declare(span.clone()).await.shutdown().await.unwrap();
+    assert_eq!(next().await, Some(at("03-01T09:00")));
+
+    let _relay = declare(span.closed_on_dates([date(2093, 3, 1), date(2093, 3, 3)])).await;
+    assert_eq!(next().await, Some(at("03-02T09:00")));
+    world.admin.change_schedule("daily", ScheduleAction::edit("0 10 * * *", None)).await.unwrap();
+    assert_eq!(next().await, Some(at("03-02T10:00")));
+    let ahead = at("03-05T00:00").duration_since(ferrybox::jiff::Timestamp::now());
+    (0..100).for_each(|_| world.advance(ahead.unsigned_abs() / 100));
+    eventually("it has ended", async || next().await.is_none()).await;
+    let runs = world.admin.schedules(None, 1).await.unwrap().remove(0).last_runs;
+    assert_eq!(runs.iter().map(|run| run.at).collect::<Vec<_>>(), [at("03-02T10:00")]);
+}

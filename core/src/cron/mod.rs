@@ -1,8 +1,11 @@
+mod open_days;
+
 use croner::parser::{CronParser, FixedTimeRule, Year};
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ZonedDateTime};
 
-use crate::{Error, ErrorKind, limits};
+use self::open_days::OpenDays;
+use crate::{Calendar, Error, ErrorKind, calendar, limits};
 
 /// From the last field to the first: its unit, what it starts over with, and how many that has.
 const CYCLES: [(&str, &str, u32); 6] = [
@@ -32,6 +35,7 @@ pub struct Cron {
     expression: String,
     pattern: croner::Cron,
     zone: TimeZone,
+    calendar: Option<Calendar>,
 }
 
 impl Cron {
@@ -58,15 +62,48 @@ impl Cron {
             let reason = "it is not an IANA name such as Europe/London";
             Error::new(ErrorKind::Invalid, format!("use the time zone {zone:?}"), reason)
         })?;
-        let cron = Self { expression: expression.to_owned(), pattern, zone };
+        let cron = Self { expression: expression.to_owned(), pattern, zone, calendar: None };
         match cron.next_after(Timestamp::now()) {
             Some(_) => Ok(cron),
             None => Err(invalid("the date that it names never comes".to_owned())),
         }
     }
 
+    /// Keeps its occurrences to a calendar. One that is closed on all of them is an error.
+    pub fn with_calendar(mut self, calendar: Calendar) -> Result<Self, Error> {
+        calendar.check()?;
+        let mut endless = calendar.clone();
+        endless.end = None;
+        if (OpenDays { cron: &self, calendar: &endless }).next_after(Timestamp::now()).is_none() {
+            let reason = format!("it is closed on every day that {:?} names", self.expression);
+            return Err(calendar::invalid(reason));
+        }
+        self.calendar = Some(calendar).filter(|calendar| *calendar != Calendar::new());
+        Ok(self)
+    }
+
+    /// Keeps it to a schedule's stored calendar, if that has one.
+    #[doc(hidden)]
+    pub fn with_stored_calendar(self, json: Option<&str>) -> Result<Self, Error> {
+        let Some(json) = json else { return Ok(self) };
+        let calendar = serde_json::from_str(json);
+        self.with_calendar(calendar.map_err(|error| calendar::invalid(error.to_string()))?)
+    }
+
+    /// Its calendar, if it has one.
+    pub fn calendar(&self) -> Option<&Calendar> {
+        self.calendar.as_ref()
+    }
+
     /// The first occurrence later than `instant`.
     pub fn next_after(&self, instant: Timestamp) -> Option<ZonedDateTime> {
+        match &self.calendar {
+            Some(calendar) => OpenDays { cron: self, calendar }.next_after(instant),
+            None => self.matching_after(instant),
+        }
+    }
+
+    fn matching_after(&self, instant: Timestamp) -> Option<ZonedDateTime> {
         self.pattern.find_next_occurrence(&self.local(instant)?, false).ok()
     }
 
@@ -77,7 +114,10 @@ impl Cron {
 
     /// The last occurrence that is not later than `instant`.
     pub fn latest_until(&self, instant: Timestamp) -> Option<ZonedDateTime> {
-        self.pattern.find_previous_occurrence(&self.local(instant)?, true).ok()
+        match &self.calendar {
+            Some(calendar) => OpenDays { cron: self, calendar }.latest_until(instant),
+            None => self.pattern.find_previous_occurrence(&self.local(instant)?, true).ok(),
+        }
     }
 
     /// The expression in English, such as "At 09:00, on Tuesday."
@@ -120,6 +160,9 @@ impl Cron {
     /// Logs its warnings.
     #[doc(hidden)]
     pub fn warn(&self, schedule: &str) {
+        if self.next_after(Timestamp::now()).is_none() {
+            tracing::warn!(schedule, "its calendar has ended, so it does not run again");
+        }
         for warning in self.warnings() {
             tracing::warn!(
                 schedule,
