@@ -71,7 +71,7 @@ impl Outbox {
         connection.run_operation(Ok(Operation::new(self.database.dialect(), statements, amendment)))
     }
 
-    fn delay<T>(
+    pub(crate) fn delay<T>(
         &self,
         events: impl IntoIterator<Item = (impl Into<Due>, impl IntoMessage)>,
         result: impl FnOnce(Vec<EventId>) -> T + Send + 'static,

@@ -2,27 +2,21 @@
 
 use std::borrow::Cow;
 
-use ferrybox_core::{EventId, Message};
+use ferrybox_core::{Due, EventId, Message};
 use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::mysql::{RESTORE_INSERT_ID, SAVE_INSERT_ID};
 use ferrybox_diesel::internal::{Rows, Statement, Value, message_rows, micros};
 
 use super::waking;
-use crate::due::Due;
 
 pub(crate) const STORING: &str = "store a delayed message";
 const AMENDING: &str = "change a delayed message";
 
-impl Due {
-    /// The values of `at` and `delay`, of which one is null.
-    fn columns(self) -> [Value; 2] {
-        let (at, delay) = match self {
-            Self::After(delay) => (None, Some(micros(delay))),
-            Self::At(instant) => (Some(instant.as_microsecond()), None),
-        };
-        [at.into(), delay.into()]
-    }
+/// The values of `at` and `delay`, of which one is null.
+fn columns(due: Due) -> [Value; 2] {
+    let (at, delay) = due.parts();
+    [at.map(|at| at.as_microsecond()).into(), delay.map(micros).into()]
 }
 
 /// Stores those whose ids are free.
@@ -41,7 +35,7 @@ pub(crate) fn store(database: &Database, delayed: &[(Message, Due)]) -> Vec<Stat
             .into(),
     };
     let groups =
-        message_rows("at, delay", delayed.iter().map(|(message, due)| (message, due.columns())));
+        message_rows("at, delay", delayed.iter().map(|(message, due)| (message, columns(*due))));
     let inserts = groups.into_iter().map(|rows| database.sql(STORING, insert.clone()).rows(rows));
     sparing_insert_id(database, inserts.collect())
 }
@@ -53,7 +47,7 @@ pub(crate) fn store_apart(
     apart: &[(Message, Due, EventId)],
 ) -> Vec<Statement> {
     let rows = apart.iter().map(|(message, due, first_id)| {
-        let [at, delay] = due.columns();
+        let [at, delay] = columns(*due);
         (message, [at, delay, (*first_id).into()])
     });
     let statements = |rows: Rows| {
@@ -123,7 +117,7 @@ pub(crate) fn cancel(database: &Database, id: EventId) -> Vec<Statement> {
 
 /// It answers with a row if the message is there.
 pub(crate) fn reschedule(database: &Database, id: EventId, due: Due) -> Vec<Statement> {
-    let [at, delay] = due.columns();
+    let [at, delay] = columns(due);
     let update = format!(
         "update @delayed set due_at = coalesce($at, {{now}} + $delay) where id = $id and type <> ''{}",
         waking::scheduler_if_soon(database)
@@ -178,6 +172,6 @@ pub(crate) fn cancel_reminder(database: &Database, name: &str) -> Vec<Statement>
 pub(crate) fn point_reminder(database: &Database, name: &str, id: EventId, due: Due) -> Statement {
     let update =
         "update @reminders set id = $id, due_at = coalesce($at, {now} + $delay) where name = $name";
-    let ([at, delay], update) = (due.columns(), database.sql("change a reminder", update));
+    let ([at, delay], update) = (columns(due), database.sql("change a reminder", update));
     update.bind("name", name).bind("id", id).bind("at", at).bind("delay", delay).replanned()
 }

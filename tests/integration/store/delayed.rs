@@ -90,8 +90,8 @@ async fn due_times_and_leases_follow_the_databases_clock() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_flood_of_overdue_messages_drains_in_bounded_batches() {
     let world = World::new().await;
-    // MySQL's client is slow in a debug build.
-    let count = world.pick(500_000, 500_000, 50_000);
+    // The whole flood takes over a minute in a debug build, so only one database gets it.
+    let count = if module_path!().contains("postgres") { 500_000 } else { 50_000 };
     world
         .run(&format!(
             "insert into @delayed (due_at, id, time, type, source, correlation_id, payload)
@@ -116,4 +116,15 @@ async fn a_flood_of_overdue_messages_drains_in_bounded_batches() {
     }
     assert_eq!(sizes.lock().iter().sum::<usize>(), count);
     assert!(sizes.lock().iter().all(|size| *size <= settings().relay.window));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_bus_publishes_later_only_if_it_has_an_outbox() {
+    use ferrybox::EventBus;
+    let world = World::new().await;
+    let id = world.outbox.bus().publish_later(HOUR, step("k", 0)).await.unwrap();
+    assert_eq!((world.list(Where::Scheduled).await[0].id, world.rows("outbox").await), (id, 0));
+    let direct = ferrybox::Bus::new("test", Scripted::reliable());
+    let error = direct.publish_later(HOUR, step("k", 0)).await.unwrap_err();
+    assert_eq!(error.kind(), ferrybox::ErrorKind::Setup);
 }

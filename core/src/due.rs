@@ -24,3 +24,14 @@ impl From<Timestamp> for Due {
         Self::At(instant)
     }
 }
+
+impl Due {
+    /// Its instant or its delay.
+    #[doc(hidden)]
+    pub fn parts(self) -> (Option<Timestamp>, Option<Duration>) {
+        match self {
+            Self::After(delay) => (None, Some(delay)),
+            Self::At(instant) => (Some(instant), None),
+        }
+    }
+}
