@@ -32,18 +32,16 @@ impl Recorder {
             return Ok(Recorded { remaining: Remaining::None, was_too_late: false });
         };
         let is_first = match record {
-            Record::Done { remember, replies, note } => {
+            Record::Done { remember, note, .. } => {
                 let is_first = !remember
                     || self
                         .remember(transaction, &item.message, false, note.as_deref())
                         .await?
                         .is_some();
                 self.remove(transaction, items).await?;
-                let replies = replies.iter().filter(|_| is_first);
-                transaction.execute_all(outbox::append(&self.database, replies)).await?;
                 is_first
             }
-            Record::Dead { attempts, reason, was_committed } => {
+            Record::Dead { attempts, reason, was_committed, .. } => {
                 if *was_committed {
                     self.forget_id(transaction, item.message.id()).await?;
                 }
@@ -53,6 +51,11 @@ impl Recorder {
                 self.defer(transaction, item, *attempts, *wait, reason).await?
             }
         };
+        if let Record::Done { replies, .. } | Record::Dead { replies, .. } = record
+            && is_first
+        {
+            transaction.execute_all(outbox::append(&self.database, replies)).await?;
+        }
         if let Record::Dead { reason, .. } | Record::Retry { reason, .. } = record
             && is_first
         {
