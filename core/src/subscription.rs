@@ -3,8 +3,11 @@ use std::time::Duration;
 
 use crate::cloudevents::{Place, WireMessage};
 use crate::handler::{EventType, Route};
+use crate::store::Instance;
+use crate::tenancy::Tenancy;
 use crate::{
-    BoxError, HandlerLayer, IntoHandler, Isolation, Message, RetryPolicy, Schedule, TenantId,
+    BoxError, Breaker, HandlerLayer, IntoHandler, Isolation, Limit, Message, RetryPolicy, Schedule,
+    TenantId, TenantScope,
 };
 
 pub(crate) type Filter = Arc<dyn Fn(&Message) -> bool + Send + Sync>;
@@ -14,6 +17,21 @@ pub(crate) type Adapter = Arc<dyn Fn(&WireMessage) -> Result<Message, BoxError> 
 ///
 /// Instances that share the name share its work. The name is also the inbox's key for what was
 /// processed and part of the broker's names, so keep it stable.
+///
+/// ```
+/// # use ferrybox_core as ferrybox;
+/// use std::time::Duration;
+/// use ferrybox::{HandlerError, Message, RetryPolicy, Subscription};
+///
+/// async fn audit(message: Message) -> Result<(), HandlerError> {
+///     Ok(println!("{} at {}", message.event_type(), message.time()))
+/// }
+///
+/// let audit = Subscription::new("audit")
+///     .pattern("shop.**")
+///     .on(audit)
+///     .retry(RetryPolicy::linear(Duration::from_secs(10)));
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Subscription {
@@ -27,11 +45,16 @@ pub struct Subscription {
     pub(crate) schedules: Vec<Schedule>,
     pub(crate) source: Option<String>,
     pub(crate) ordered: bool,
+    pub(crate) tenancy: Tenancy,
     pub(crate) concurrency: Option<usize>,
     pub(crate) timeout: Option<Duration>,
     pub(crate) retry: Option<RetryPolicy>,
     pub(crate) batch: Option<(usize, Duration)>,
     pub(crate) isolation: Option<Isolation>,
+    /// What is wrong with it, or with the saga that it was made from.
+    pub(crate) mistake: Option<String>,
+    /// Each name of that saga's state, with its sensitive fields.
+    pub(crate) sensitive_states: Vec<(&'static str, String)>,
 }
 
 impl Subscription {
@@ -48,11 +71,14 @@ impl Subscription {
             schedules: Vec::new(),
             source: None,
             ordered: true,
+            tenancy: Tenancy::default(),
             concurrency: None,
             timeout: None,
             retry: None,
             batch: None,
             isolation: None,
+            mistake: None,
+            sensitive_states: Vec::new(),
         }
     }
 
@@ -61,11 +87,15 @@ impl Subscription {
         &self.name
     }
 
+    pub(crate) fn is_saga(&self) -> bool {
+        self.routes.iter().any(|route| route.is_saga)
+    }
+
     /// Each event that it has a handler for, with that handler's reply; and its other patterns.
     #[doc(hidden)]
     pub fn takes(&self) -> (Vec<(EventType, Option<EventType>)>, &[String]) {
         let typed = self.routes.iter().filter_map(|route| Some((route.event?, route.reply)));
-        (typed.collect(), &self.patterns)
+        (typed.filter(|(event, _)| event.name != Instance::OVERDUE).collect(), &self.patterns)
     }
 
     /// Adds the handler for one event type, or a raw handler for whatever no other takes.
@@ -139,6 +169,74 @@ impl Subscription {
     /// Gives up order per key, so that any instance can take any message at any time.
     pub fn unordered(mut self) -> Self {
         self.ordered = false;
+        self
+    }
+
+    /// Keeps order for each key of each tenant, so that one tenant's order 7 never waits for
+    /// another's. It can be switched on or off while messages wait.
+    pub fn order_within_tenant(mut self) -> Self {
+        self.tenancy.order_within_tenant = true;
+        self
+    }
+
+    /// Has the tenants that have work take turns, by their handlers' time. With an inbox, a backlog
+    /// moves there from the broker, so that other tenants' messages get past it.
+    pub fn fair(mut self) -> Self {
+        self.tenancy.fair = true;
+        self
+    }
+
+    /// Makes it [`fair`](Self::fair), with time in proportion to each tenant's weight, from 1 to
+    /// 1,000. `weight` is asked often, and must not block.
+    pub fn tenant_weights(
+        mut self,
+        weight: impl Fn(&TenantId) -> u32 + Send + Sync + 'static,
+    ) -> Self {
+        self.tenancy.hooks.weight = Some(Arc::new(weight));
+        self
+    }
+
+    /// Adds a limit on all its calls together.
+    pub fn limit(mut self, limit: Limit) -> Self {
+        self.tenancy.limit = self.add_limit(self.tenancy.limit, limit);
+        self
+    }
+
+    /// Adds a limit on each tenant's calls. The messages with no tenant count as one tenant's.
+    pub fn tenant_limit(mut self, limit: Limit) -> Self {
+        self.tenancy.tenant_limit = self.add_limit(self.tenancy.tenant_limit, limit);
+        self
+    }
+
+    fn add_limit(&mut self, known: Limit, added: Limit) -> Limit {
+        if known.overlaps(added) {
+            self.mistake = Some(
+                "it has two limits of one kind; keep the stricter, and give a rate a burst"
+                    .to_owned(),
+            );
+        }
+        known.and(added)
+    }
+
+    /// Holds all its messages back while most of them fail.
+    pub fn breaker(mut self, breaker: Breaker) -> Self {
+        self.tenancy.breaker = Some(breaker);
+        self
+    }
+
+    /// Holds a tenant's messages back while most of them fail.
+    pub fn tenant_breaker(mut self, breaker: Breaker) -> Self {
+        self.tenancy.tenant_breaker = Some(breaker);
+        self
+    }
+
+    /// Applies a tenant's scope to each call that takes a connection. A batch then has one tenant's
+    /// messages, and the id is empty for a message with no tenant. `scope` must not block.
+    pub fn tenant_scope(
+        mut self,
+        scope: impl Fn(&TenantId) -> TenantScope + Send + Sync + 'static,
+    ) -> Self {
+        self.tenancy.hooks.scope = Some(Arc::new(scope));
         self
     }
 

@@ -3,48 +3,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use uuid::Uuid;
 
-use super::Wiring;
+use super::{Application, Decision, Item, QueueId, SagaTransaction, Wiring};
 use crate::identity::Fingerprint;
 use crate::register::Register;
+use crate::tenancy::ScopePart;
 use crate::type_map::TypeName;
-use crate::{Error, EventId, HandlerError, Isolation, Message};
+use crate::{Error, EventId, HandlerError, Isolation, Message, TenantId};
 
 /// How many keys one transaction may lock.
 pub const MOST_LOCKED_KEYS: usize = 32;
-
-/// The unit of order: one key of one subscription, or one message that has no key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct QueueId(pub Uuid);
-
-/// A message and the queue that it belongs to.
-#[derive(Clone, Debug)]
-pub struct Item {
-    /// Its queue.
-    pub queue: QueueId,
-    /// The message.
-    pub message: Message,
-}
-
-impl Item {
-    /// Places `message` for a subscription. Waiting rows depend on this, so it can never change.
-    pub fn new(subscription: &str, ordered: bool, message: Message) -> Self {
-        // A schedule's key is there to keep its runs apart, which no subscription opts out of.
-        let keyed = ordered || message.schedule_name().is_some();
-        let id = message.id().as_uuid();
-        let name = match message.key().filter(|_| keyed) {
-            Some(key) => [subscription.as_bytes(), b"/key/", key.as_bytes()].concat(),
-            None => [subscription.as_bytes(), b"/id/", id.as_bytes()].concat(),
-        };
-        Self { queue: QueueId(Uuid::new_v5(&Uuid::nil(), &name)), message }
-    }
-
-    /// Whether its key is a schedule's, which only a lock keeps from running twice at once.
-    pub fn keeps_runs_apart(&self) -> bool {
-        self.message.key().is_some() && self.message.schedule_name().is_some()
-    }
-}
 
 /// Whether a delivery may run now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,6 +52,24 @@ pub struct Claims {
     pub next_due: Option<Duration>,
 }
 
+/// The tenants to claim queues for.
+#[derive(Clone, Debug, Default)]
+pub struct Turns {
+    /// Each with its number of jobs.
+    pub jobs: Vec<(TenantId, usize)>,
+    /// Others, whose queues may fill up one job's group.
+    pub companions: Vec<TenantId>,
+}
+
+/// A part of the tenants that have a queue that is due, in the order of their bytes.
+#[derive(Clone, Debug)]
+pub struct Survey {
+    /// Those tenants.
+    pub tenants: Vec<TenantId>,
+    /// How long until a queue that is not due yet will be.
+    pub next_due: Option<Duration>,
+}
+
 /// What to store about a message after an attempt.
 #[derive(Clone, Debug)]
 pub enum Record {
@@ -113,6 +99,8 @@ pub enum Record {
         reason: String,
         /// Whether the handler itself committed its id as processed.
         was_committed: bool,
+        /// What to put in the outbox in the same transaction.
+        replies: Vec<Message>,
     },
 }
 
@@ -120,6 +108,11 @@ impl Record {
     /// It is finished, and nothing more is stored.
     pub fn done() -> Self {
         Self::Done { remember: false, replies: Vec::new(), note: None }
+    }
+
+    /// It is a dead letter, and none of its work is committed.
+    pub fn dead(attempts: u32, reason: String) -> Self {
+        Self::Dead { attempts, reason, was_committed: false, replies: Vec::new() }
     }
 }
 
@@ -139,6 +132,8 @@ pub struct Terms {
     pub stored: bool,
     /// Whether the handler is called once for each of several items.
     pub shares_commit: bool,
+    /// Whether it is a saga's, so that every statement is ferrybox's own.
+    pub is_saga: bool,
     /// How long one call may take.
     pub timeout: Duration,
     /// Its level.
@@ -207,6 +202,9 @@ pub trait InboxSession: Send + Sync + 'static {
     /// Whose fault the database's error inside a handler's is. `None` if there is no such error.
     fn blame_in(&self, error: &HandlerError, had_connection: bool) -> Option<Blame>;
 
+    /// How far a test has moved its clock.
+    fn clock_advanced(&self) -> Duration;
+
     /// The register, from a read that starts after this call.
     async fn register(&self) -> Result<Arc<Register>, Error>;
 
@@ -244,6 +242,34 @@ pub trait InboxSession: Send + Sync + 'static {
         group_size: Option<&GroupSize<'_>>,
     ) -> Result<Claims, Error>;
 
+    /// Like [`claim`](Self::claim), by the tenant of each queue's first message. A job's first queue
+    /// is of the tenant whose turn it is.
+    async fn claim_in_turn(
+        &self,
+        subscription: &str,
+        turns: &Turns,
+        except: &[QueueId],
+        group_size: Option<&GroupSize<'_>>,
+    ) -> Result<Vec<Vec<(QueueId, TenantId)>>, Error>;
+
+    /// The first `limit` tenants with a queue that is due, from the start or `after` one.
+    async fn survey(
+        &self,
+        subscription: &str,
+        after: Option<&TenantId>,
+        limit: usize,
+    ) -> Result<Survey, Error>;
+
+    /// Files these queues under their first messages' tenants, which version 1 did not.
+    async fn refile(&self, subscription: &str, queues: &[QueueId]) -> Result<(), Error>;
+
+    /// Decides which calls the subscription's limits allow, and records this node's.
+    async fn apply_for_calls(
+        &self,
+        subscription: &str,
+        application: Application,
+    ) -> Result<Vec<Decision>, Error>;
+
     /// Up to `each` messages from the front of each queue that this node holds, as far as they are
     /// due, oldest first. They stop at about 8 MiB.
     async fn heads(
@@ -271,12 +297,16 @@ pub trait InboxSession: Send + Sync + 'static {
 
 /// A handler's open transaction. Dropping it closes its connection, which rolls it back.
 #[async_trait]
-pub trait InboxTransaction: Send {
+pub trait InboxTransaction: SagaTransaction {
     /// The connection, for the handler.
     fn connection(&mut self) -> Option<&mut dyn Any>;
 
     /// Readies it for one call. It fails if the call before has ended the transaction.
-    async fn start_call(&mut self, origin: &crate::Origin) -> Result<(), Error>;
+    async fn start_call(
+        &mut self,
+        origin: &crate::Origin,
+        scope: &[ScopePart],
+    ) -> Result<(), Error>;
 
     /// Whose fault it was that the handler's last statement failed, if it was seen to.
     fn blame_seen(&mut self) -> Option<Blame>;
