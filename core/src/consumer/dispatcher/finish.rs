@@ -8,7 +8,7 @@ use crate::consumer::fate::Outcome;
 use crate::store::{Claims, QueueId, Remaining};
 
 /// How long a queue stays away from a lock that it could not get.
-const CONTENTION_REST: Duration = Duration::from_millis(100);
+pub(super) const CONTENTION_REST: Duration = Duration::from_millis(100);
 
 impl Dispatcher {
     pub(super) fn on_ran(
@@ -19,6 +19,14 @@ impl Dispatcher {
         let Some(mut job) = self.jobs.remove(&id) else { return Ok(()) };
         let now = Instant::now();
         let mut to_park = Vec::new();
+        let stint = job.stint.take();
+        let leaves_work = |outcome: &Outcome| {
+            matches!(outcome, Outcome::Waiting(Duration::ZERO) | Outcome::Finished(Remaining::Some))
+        };
+        if let Some(stint) = stint.as_ref().filter(|_| result.iter().flatten().any(leaves_work)) {
+            self.note_stored(&stint.tenant);
+        }
+        self.give_back(stint, Some(now - job.started));
         match result {
             Ok(outcomes) => {
                 if let Some(outage) = self.consumer.signals.take_outage() {
@@ -101,6 +109,11 @@ impl Dispatcher {
                 self.lines.put_back(queue, entry?);
                 Some(queue)
             }
+            // In the inbox, whichever node has room can take it.
+            Outcome::Held => {
+                self.lines.put_back(queue, entry?);
+                self.consumer.node.inbox.is_some().then_some(queue)
+            }
             Outcome::Again { wait, attempts, group_limit } => {
                 self.lines.put_back(queue, Entry { attempts, group_limit, ..entry? });
                 if !wait.is_zero() {
@@ -116,7 +129,7 @@ impl Dispatcher {
     }
 
     pub(super) fn on_claimed(&mut self, result: Result<Claims, Error>) -> Result<(), Error> {
-        self.claiming = 0;
+        let slots = std::mem::take(&mut self.claiming);
         let now = Instant::now();
         match result {
             Ok(Claims { jobs, next_due }) => {
@@ -130,7 +143,9 @@ impl Dispatcher {
                     self.claim_by(now + wait.max(floor));
                 }
                 if self.may_start() {
-                    jobs.into_iter().for_each(|queues| self.start_claimed(queues));
+                    jobs.into_iter()
+                        .zip(slots)
+                        .for_each(|(queues, slot)| self.start_claimed(queues, slot));
                 }
                 Ok(())
             }
@@ -148,13 +163,16 @@ impl Dispatcher {
             Err(error) if error.is_transient() && self.handle.is_stopping() => return Ok(()),
             result => result?,
         }
-        entries.into_iter().for_each(|entry| entry.delivery.ack());
+        for entry in entries {
+            self.note_stored(entry.item.tenant());
+            entry.delivery.ack();
+        }
         queues.into_iter().for_each(|queue| self.lines.parked(queue));
         self.claim_by(Instant::now());
         Ok(())
     }
 
-    fn inbox_answered(&mut self) {
+    pub(super) fn inbox_answered(&mut self) {
         if let Some(again) = self.outage.inbox_answered() {
             self.claim_by(again);
         }

@@ -32,7 +32,7 @@ impl Dispatcher {
             return delivery.ack();
         }
         let wired = &self.consumer.wired;
-        let item = Item::new(&wired.spec.name, wired.spec.ordered, message);
+        let item = Item::of(&wired.spec, message);
         let (arrived, group_limit) = (Instant::now(), wired.settings.batch);
         self.lines
             .push(item.queue, Entry { delivery, item, plan, arrived, attempts: 0, group_limit });

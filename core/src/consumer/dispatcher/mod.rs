@@ -1,10 +1,14 @@
 //! The one task that owns a subscription's unsettled deliveries, and decides what runs when.
 
+mod claiming;
 mod finish;
 mod intake;
 mod outage;
+mod shedding;
 mod start;
 mod stopping;
+mod survey;
+mod turns;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -15,16 +19,20 @@ use tokio::time::Instant;
 
 use self::intake::Undecided;
 use self::outage::Outage;
+use self::survey::Surveying;
+use self::turns::ByTenant;
 use super::Consumer;
 use super::fate::Outcome;
+use super::gates::{Room, Ticket};
 use super::lines::Lines;
 use super::plan::Plan;
+use super::shares::Stint;
 use crate::register::Register;
 use crate::settings::HandlerSettings;
-use crate::store::{Claims, Item, QueueId};
+use crate::store::{Claims, Item, QueueId, Survey};
 use crate::supervision::LoopHandle;
 use crate::transport::{Deliveries, Delivery};
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, TenantId};
 
 /// How long a delivery may stay unsettled for want of a handler slot. Brokers take one back
 /// after 30 minutes.
@@ -49,12 +57,21 @@ struct Job {
     entries: Vec<Option<Entry>>,
     items: Arc<[Item]>,
     started: Instant,
+    stint: Option<Stint>,
     _counted: Vec<Arc<()>>,
+}
+
+/// A handler slot that has been given away.
+struct Slot {
+    ticket: Ticket,
+    stint: Option<Stint>,
 }
 
 enum Event {
     Ran(u64, Result<Vec<Outcome>, Error>),
     Claimed(Result<Claims, Error>),
+    ClaimedInTurn(Result<Vec<Vec<(QueueId, TenantId)>>, Error>),
+    Surveyed(Result<Survey, Error>),
     Parked(Result<(), Error>),
     Read(usize, Result<Arc<Register>, Error>),
 }
@@ -71,7 +88,14 @@ pub(super) struct Dispatcher {
     jobs_started: u64,
     parking: Option<(Vec<QueueId>, Vec<Entry>)>,
     /// Handler slots kept for the claim in progress.
-    claiming: usize,
+    claiming: Vec<Slot>,
+    /// And for the next one.
+    to_claim: Vec<Slot>,
+    /// `None` while tenants are not told apart.
+    by_tenant: Option<ByTenant>,
+    surveying: Surveying,
+    /// When the subscription's own gates open again.
+    opens_at: Option<Instant>,
     claim_at: Option<Instant>,
     /// Delivered and waiting messages take turns when both want the same slot.
     claimed_last: bool,
@@ -93,7 +117,11 @@ impl Dispatcher {
             jobs: HashMap::new(),
             jobs_started: 0,
             parking: None,
-            claiming: 0,
+            claiming: Vec::new(),
+            to_claim: Vec::new(),
+            by_tenant: None,
+            surveying: Surveying::default(),
+            opens_at: None,
             claim_at: None,
             claimed_last: false,
             sweep_at: None,
@@ -152,10 +180,13 @@ impl Dispatcher {
         if rests_until.is_none() {
             self.read_register();
         }
+        self.opens_at = None;
+        self.follow_pauses();
         let start_at = match rests_until {
             Some(until) => Some(until),
             // With nothing to do it has no fault, and the inbox's own loops watch the database.
             None if self.consumer.signals.is_paused() => self.outage.inbox_answered(),
+            None if self.may_start() && self.by_tenant.is_some() => self.start_in_turn(now),
             None if self.may_start() => self.start_work(now),
             None => None,
         };
@@ -163,7 +194,8 @@ impl Dispatcher {
         self.start_parking();
         let unsettled = self.undecided.len() + self.lines.queued() + self.tasks.len();
         self.consumer.signals.set_load(self.jobs.len(), unsettled);
-        [rest_ends, start_at, self.sweep_at].into_iter().flatten().min()
+        let tidy_at = self.consumer.gates.tidy();
+        [rest_ends, start_at, self.sweep_at, self.opens_at, tidy_at].into_iter().flatten().min()
     }
 
     fn claim_by(&mut self, due: Instant) {
@@ -171,7 +203,20 @@ impl Dispatcher {
     }
 
     fn free_slots(&self) -> usize {
-        self.consumer.wired.settings.concurrency.saturating_sub(self.jobs.len() + self.claiming)
+        let taken = self.jobs.len() + self.claiming.len() + self.to_claim.len();
+        self.consumer.wired.settings.concurrency.saturating_sub(taken)
+    }
+
+    /// How many jobs may start now.
+    fn room(&mut self) -> usize {
+        match self.consumer.gates.room() {
+            Room::For(calls) => calls.min(self.free_slots()),
+            Room::At(opens_at) => {
+                self.opens_at = Some(opens_at);
+                0
+            }
+            Room::Later => 0,
+        }
     }
 
     /// Finds the queues whose deliveries should move to the inbox, so that they stop filling the
@@ -189,8 +234,10 @@ impl Dispatcher {
         self.sweep_at = Some(now + slow / 4);
 
         // With every slot taken, a broker is the best place for a backlog. In memory there is no
-        // broker, and the backlog would hold up the other subscriptions.
+        // broker, and the backlog would hold up the other subscriptions; with fair shares, other tenants.
         let in_process = self.consumer.node.transport.capabilities().in_process;
+        let holds_up_others =
+            in_process || (self.consumer.wired.settings.fair && !self.consumer.signals.is_paused());
         let has_free_slot = self.free_slots() > 0;
         let blocked = self.lines.fronts().filter(|(_, entry, busy)| {
             // The time in which a batch fills is not time spent behind anything.
@@ -198,7 +245,7 @@ impl Dispatcher {
             let ready_at = entry.arrived + if fills { batch_wait } else { Duration::ZERO };
             let waited = now.saturating_duration_since(ready_at);
             waited > LONGEST_UNSETTLED
-                || (waited > slow && (in_process || (*busy && has_free_slot)))
+                || (waited > slow && (holds_up_others || (*busy && has_free_slot)))
         });
         let long_running = self.jobs.values().filter(|job| now > job.started + slow);
         let queues: Vec<_> = long_running
@@ -215,6 +262,8 @@ impl Dispatcher {
         match event.map_err(|panic| Error::new(ErrorKind::Setup, attempted(), panic))? {
             Event::Ran(job, outcomes) => self.on_ran(job, outcomes),
             Event::Claimed(claims) => self.on_claimed(claims),
+            Event::ClaimedInTurn(jobs) => self.on_claimed_in_turn(jobs),
+            Event::Surveyed(survey) => self.on_surveyed(survey),
             Event::Parked(result) => self.on_parked(result),
             Event::Read(covered, register) => self.on_read(covered, register),
         }

@@ -3,8 +3,8 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Dispatcher, Entry, Event, Job};
-use crate::consumer::plan::Plan;
+use super::{Dispatcher, Entry, Event, Job, Slot};
+use crate::TenantId;
 use crate::store::{GroupSize, Item, MOST_LOCKED_KEYS, QueueId};
 
 impl Dispatcher {
@@ -14,15 +14,12 @@ impl Dispatcher {
             self.start_claim(now);
         }
         let mut batch_due = None;
-        while self.free_slots() > 0 && batch_due.is_none() {
-            let Some((queue, first)) = self.lines.next_ready() else { break };
-            let (plan, arrived) = (first.plan.clone(), first.arrived);
-            let limit = first.group_limit.min(self.consumer.group_size(&plan));
-            let fill_until = arrived + self.consumer.wired.settings.batch_wait;
-            if self.lines.queued() < limit && fill_until > now {
-                batch_due = Some(fill_until);
-            } else {
-                self.start_delivered(queue, plan, limit);
+        while self.room() > 0 && batch_due.is_none() {
+            let Some((queue, _)) = self.lines.next_ready() else { break };
+            batch_due = self.fills_until(queue).filter(|until| *until > now);
+            if batch_due.is_none() {
+                let slot = self.slot_for(TenantId::none());
+                self.start_delivered(queue, slot);
             }
         }
         self.start_claim(now);
@@ -30,13 +27,35 @@ impl Dispatcher {
         [batch_due, claim_at].into_iter().flatten().min()
     }
 
-    /// Starts a job with up to `limit` entries of one plan, from `queue` and the lines after it.
-    fn start_delivered(&mut self, mut queue: QueueId, plan: Plan, mut limit: usize) {
+    pub(super) fn slot_for(&mut self, tenant: &TenantId) -> Slot {
+        let stint = self.by_tenant.as_mut().map(|by_tenant| by_tenant.shares.begin(tenant));
+        Slot { ticket: self.consumer.gates.ticket(tenant), stint }
+    }
+
+    fn group_limit(&self, first: &Entry) -> usize {
+        first.group_limit.min(self.consumer.size_from(&first.item, &first.plan))
+    }
+
+    /// Until when a group that starts with this line waits for more messages.
+    pub(super) fn fills_until(&self, queue: QueueId) -> Option<Instant> {
+        let first = self.lines.first_of_idle(queue)?;
+        let until = first.arrived + self.consumer.wired.settings.batch_wait;
+        (self.lines.queued() < self.group_limit(first)).then_some(until)
+    }
+
+    /// Starts a job with entries of one plan, from `queue`, which can start, and the lines after it.
+    pub(super) fn start_delivered(&mut self, mut queue: QueueId, Slot { ticket, mut stint }: Slot) {
+        let Some(first) = self.lines.first_of_idle(queue) else {
+            return self.give_back(stint, None);
+        };
+        let (plan, mut limit) = (first.plan.clone(), self.group_limit(first));
+        let may_accompany = self.consumer.may_accompany(&first.item, &plan);
         let (mut queues, mut entries) = (Vec::new(), Vec::new());
         let (mut count, mut schedules) = (0, 0);
         loop {
             let taken = self.lines.start(queue, |entry| {
-                let fits = entry.plan == plan && count < limit.min(entry.group_limit);
+                let is_alike = entry.plan == plan && (count == 0 || may_accompany(&entry.item));
+                let fits = is_alike && count < limit.min(entry.group_limit);
                 if fits {
                     (count, limit) = (count + 1, limit.min(entry.group_limit));
                 }
@@ -47,32 +66,40 @@ impl Dispatcher {
             queues.extend(taken.is_some().then_some(queue));
             entries
                 .extend(taken.into_iter().flatten().filter_map(|entry| self.still_wanted(entry)));
-            match self.lines.next_ready() {
-                Some((next, first))
-                    if first.plan == plan
-                        && count < limit.min(first.group_limit)
-                        && schedules < MOST_LOCKED_KEYS =>
-                {
-                    queue = next;
-                }
-                _ => break,
+            let next = match &stint {
+                _ if count >= limit || schedules >= MOST_LOCKED_KEYS => None,
+                Some(stint) => self.next_line_after(&stint.tenant),
+                None => self.lines.next_ready().map(|(next, _)| next),
+            };
+            let joins = |first: &Entry| {
+                first.plan == plan && count < first.group_limit && may_accompany(&first.item)
+            };
+            match next.filter(|next| self.lines.first_of_idle(*next).is_some_and(joins)) {
+                Some(next) => queue = next,
+                None => break,
             }
         }
         let Some(attempts) = entries.first().map(|entry| entry.attempts) else {
+            self.give_back(stint, None);
             return queues.into_iter().for_each(|queue| self.lines.finish(queue));
         };
+        if let Some(stint) = &mut stint {
+            stint.companions =
+                entries.iter().skip(1).map(|entry| entry.item.tenant().clone()).collect();
+        }
         let items: Arc<[Item]> = entries.iter().map(|entry| entry.item.clone()).collect();
         let id = self.add_job(Job {
             queues,
             entries: entries.into_iter().map(Some).collect(),
             items: items.clone(),
             started: Instant::now(),
+            stint,
             _counted: self.count_job(),
         });
         self.claimed_last = false;
         let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
         self.tasks.spawn(async move {
-            Event::Ran(id, consumer.run_delivered(&handle, plan, &items, attempts).await)
+            Event::Ran(id, consumer.run_delivered(&handle, &ticket, plan, &items, attempts).await)
         });
     }
 
@@ -98,19 +125,18 @@ impl Dispatcher {
     }
 
     fn start_claim(&mut self, now: Instant) {
-        let free = self.free_slots();
-        if self.claiming > 0 || free == 0 || self.claim_at.is_none_or(|at| at > now) {
+        let free = self.room();
+        if !self.claiming.is_empty() || free == 0 || self.claim_at.is_none_or(|at| at > now) {
             return;
         }
         self.claim_at = None;
         let Some(inbox) = self.consumer.node.inbox.clone() else { return };
         let limit = if self.lines.next_ready().is_some() { free.div_ceil(2) } else { free };
-        (self.claiming, self.claimed_last) = (limit, true);
+        self.claiming = (0..limit).map(|_| self.slot_for(TenantId::none())).collect();
+        self.claimed_last = true;
         let (consumer, busy) = (self.consumer.clone(), self.lines.busy());
         self.tasks.spawn(async move {
-            let size = |name: &str| {
-                consumer.wired.plan_of_type(name).map_or(1, |plan| consumer.group_size(&plan))
-            };
+            let size = |name: &str| consumer.group_size_of_type(name);
             let size = consumer.wired.has_groups().then_some(&size as &GroupSize<'_>);
             Event::Claimed(inbox.claim(consumer.name(), limit, &busy, size).await)
         });
@@ -118,21 +144,25 @@ impl Dispatcher {
 
     /// Runs claimed queues, but for those whose lines became busy meanwhile. They are claimed again
     /// later.
-    pub(super) fn start_claimed(&mut self, mut queues: Vec<QueueId>) {
+    pub(super) fn start_claimed(&mut self, mut queues: Vec<QueueId>, Slot { ticket, stint }: Slot) {
         queues.retain(|queue| self.lines.start(*queue, |_| false).is_some());
         if queues.is_empty() {
-            return;
+            return self.give_back(stint, None);
         }
         let id = self.add_job(Job {
             queues: queues.clone(),
             entries: Vec::new(),
             items: Arc::new([]),
             started: Instant::now(),
+            stint,
             _counted: self.count_job(),
         });
         let (consumer, handle) = (self.consumer.clone(), self.handle.clone());
         self.tasks.spawn(async move {
-            Event::Ran(id, consumer.run_claimed(&handle, queues).await.map(|outcome| vec![outcome]))
+            Event::Ran(
+                id,
+                consumer.run_claimed(&handle, &ticket, queues).await.map(|outcome| vec![outcome]),
+            )
         });
     }
 
