@@ -30,9 +30,11 @@ pub struct RetryPolicy {
 enum Waits {
     List(Vec<Duration>),
     Linear { step: Duration },
-    Exponential { first: Duration, cap: Duration },
+    Exponential { first: Duration, cap: Duration, thousandths: u32 },
 }
 
+const DOUBLING: u32 = 2000;
+const FACTORS: std::ops::RangeInclusive<f64> = 1.0..=1000.0;
 const DEFAULT_ATTEMPTS: u32 = 5;
 
 impl Default for RetryPolicy {
@@ -65,7 +67,14 @@ impl RetryPolicy {
 
     /// Waits `first`, and doubles the wait up to `cap`, for 5 attempts.
     pub fn exponential(first: Duration, cap: Duration) -> Self {
-        Self::new(Waits::Exponential { first, cap })
+        Self::new(Waits::Exponential { first, cap, thousandths: DOUBLING })
+    }
+
+    /// Like [`exponential`](Self::exponential), with each wait `factor` times the last. The factor is
+    /// kept from 1 to 1,000.
+    pub fn exponential_by(factor: f64, first: Duration, cap: Duration) -> Self {
+        let thousandths = ((factor * 1000.0).round() as u32).clamp(1000, 1_000_000);
+        Self::new(Waits::Exponential { first, cap, thousandths })
     }
 
     /// The default for a schedule's occurrences.
@@ -111,8 +120,10 @@ impl RetryPolicy {
                 (wait.copied().unwrap_or_default(), LONGEST_WAIT)
             }
             Waits::Linear { step } => (step.saturating_mul(in_round), LONGEST_WAIT),
-            Waits::Exponential { first, cap } => {
-                (first.saturating_mul(2u32.saturating_pow(in_round - 1)), *cap)
+            Waits::Exponential { first, cap, thousandths } => {
+                let times = (f64::from(*thousandths) / 1000.0).powf(f64::from(in_round - 1));
+                let nanos = first.as_nanos() as f64 * times.min(f64::MAX);
+                (Duration::from_nanos(nanos.round() as u64), *cap)
             }
         };
         let stretch = if self.jitter { fastrand::f64() / 5.0 } else { 0.0 };
@@ -124,8 +135,16 @@ impl RetryPolicy {
 impl RetryPolicy {
     /// Reads a schedule's policy from its message. A newer version may have added fields.
     pub(crate) fn from_attribute(json: &str) -> Option<Self> {
-        const KNOWN: [&str; 7] =
-            ["attempts", "waits", "linear", "exponential", "cap", "jitter", "start_over_after"];
+        const KNOWN: [&str; 8] = [
+            "attempts",
+            "waits",
+            "linear",
+            "exponential",
+            "cap",
+            "factor",
+            "jitter",
+            "start_over_after",
+        ];
         let mut fields: serde_json::Map<_, _> = serde_json::from_str(json).ok()?;
         fields.retain(|name, _| KNOWN.contains(&name.as_str()));
         serde_json::from_value(fields.into()).ok()
@@ -145,6 +164,8 @@ struct Written {
     exponential: Option<Text>,
     #[serde(skip_serializing_if = "Option::is_none")]
     cap: Option<Text>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    factor: Option<f64>,
     jitter: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     start_over_after: Option<Text>,
@@ -172,6 +193,13 @@ impl RetryPolicy {
             (None, None, Some(first), Some(cap)) => Self::exponential(first.0, cap.0),
             _ => return Err("give one of `waits`, `linear`, or `exponential` with its `cap`"),
         };
+        match (written.factor, &policy.waits) {
+            (None, _) => {}
+            (Some(factor), Waits::Exponential { first, cap, .. }) if FACTORS.contains(&factor) => {
+                policy.waits = Self::exponential_by(factor, *first, *cap).waits;
+            }
+            _ => return Err("`factor` is from 1 to 1000, and goes with `exponential`"),
+        }
         match written.attempts {
             Some(0) => return Err("`attempts` must be at least 1"),
             Some(attempts) => policy.attempts = attempts,
@@ -195,7 +223,8 @@ impl From<RetryPolicy> for Written {
         match policy.waits {
             Waits::List(waits) => written.waits = Some(waits.into_iter().map(text).collect()),
             Waits::Linear { step } => written.linear = Some(text(step)),
-            Waits::Exponential { first, cap } => {
+            Waits::Exponential { first, cap, thousandths } => {
+                written.factor = (thousandths != DOUBLING).then(|| f64::from(thousandths) / 1000.0);
                 (written.exponential, written.cap) = (Some(text(first)), Some(text(cap)));
             }
         }
@@ -242,6 +271,17 @@ mod tests {
     }
 
     #[test]
+    fn a_factor_other_than_two_is_given_in_code_or_in_settings() {
+        let policy =
+            RetryPolicy::exponential_by(1.5, Duration::from_secs(4), Duration::from_secs(10));
+        assert_eq!(seconds(&policy.clone().without_jitter(), 4), [4, 6, 9, 10].map(Some));
+        let read = |json| serde_json::from_str::<RetryPolicy>(json).ok();
+        assert_eq!(read(r#"{"exponential":"4s","cap":"10s","factor":1.5}"#), Some(policy));
+        assert_eq!(read(r#"{"linear":"4s","factor":1.5}"#), None);
+        assert_eq!(read(r#"{"exponential":"4s","cap":"10s","factor":0.5}"#), None);
+    }
+
+    #[test]
     fn jitter_never_shortens_a_wait() {
         let policy = RetryPolicy::waits([Duration::from_secs(10)]);
         let waits: Vec<_> = (0..100).filter_map(|_| policy.wait_after(1)).collect();
@@ -262,6 +302,7 @@ mod tests {
         for policy in [
             RetryPolicy::default(),
             RetryPolicy::none(),
+            RetryPolicy::exponential_by(1.25, second, 9 * second),
             RetryPolicy::linear(second).then_start_over_after(second),
             RetryPolicy::exponential(second, 9 * second).attempts(12).without_jitter(),
         ] {

@@ -8,7 +8,7 @@ use ferrybox::{
     Context, Database, Envelope, EventBus, HandlerError, Idempotent, InMemory, Inbox, Outbox,
     RetryPolicy, Service, Subscription,
 };
-use ferrybox_tests::eventually;
+use ferrybox_tests::{booking, eventually};
 use opentelemetry::trace::{SpanKind, Status, TracerProvider};
 use opentelemetry_sdk::metrics::{InMemoryMetricExporter, SdkMeterProvider};
 use opentelemetry_sdk::trace::{InMemorySpanExporter, SdkTracerProvider, SpanData};
@@ -163,6 +163,7 @@ async fn log_lines_carry_the_events_ids_and_failures_their_cause() {
             "{line}"
         );
         assert_eq!(line.contains("disk on fire"), has_cause);
+        assert!(has_cause || line.len() < 260, "{line}");
     }
     assert!(!text.contains("secret-payload"));
 }
@@ -180,8 +181,19 @@ async fn metrics_cover_sends_handlers_failures_backlog_and_schedules() {
         };
     let mut kit = TestKit::new().await;
     let hourly = ferrybox::Schedule::new("s", "0 * * * *", step("k", 2));
-    kit.start(|service| service.subscribe("metered", Idempotent::new(judge)).schedule(hourly))
-        .await;
+    kit.start(|service| service.saga(booking::saga())).await;
+    kit.publish(booking::asked("unbounded-id")).await;
+    let metered =
+        |service: ferrybox::ServiceBuilder| service.subscribe("metered", Idempotent::new(judge));
+    kit.start(|service| metered(service).saga(booking::saga()).schedule(hourly)).await;
+    let has_counted = async || {
+        provider.force_flush().unwrap();
+        format!("{:?}", exporter.get_finished_metrics().unwrap()).contains("Holding")
+    };
+    eventually("the sagas are counted", has_counted).await;
+    let admin = ferrybox::admin::Admin::new(kit.database());
+    admin.abort_saga(ferrybox::saga::SagaId::of("booking", None, "unbounded-id")).await.unwrap();
+    kit.publish(Envelope::new(step("k", 3)).with_expiry(ms(0))).await;
     let id =
         kit.publish(Envelope::new(step("unbounded-key", 0)).with_tenant("unbounded-tenant")).await;
     kit.publish(step("k", 1)).await;
@@ -200,6 +212,8 @@ async fn metrics_cover_sends_handlers_failures_backlog_and_schedules() {
         "backlog.oldest_age",
         "consumer.lag",
         "duplicates",
+        "expired",
+        "saga.instances",
     ];
     let conventional = [
         "client.sent.messages",
@@ -215,4 +229,22 @@ async fn metrics_cover_sends_handlers_failures_backlog_and_schedules() {
         assert!(exported.contains(&format!("name: \"{name}\"")), "{name} is missing");
     }
     assert!(exported.contains("metered") && !exported.contains("unbounded"));
+}
+
+#[tokio::test]
+async fn a_service_that_was_given_no_outbox_warns_of_events_that_nobody_relays() {
+    allow_several_subscribers();
+    let (lines, directory) = (Lines::default(), tempfile::tempdir().unwrap());
+    let writer = lines.clone();
+    let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone());
+    let _guard = tracing::subscriber::set_default(subscriber.finish());
+    let database = Database::new(directory.path().join("x.sqlite").to_str().unwrap()).unwrap();
+    database.migrate().await.unwrap();
+    Outbox::new("web", &database).bus().publish(step("k", 0)).await.unwrap();
+    database.clock().advance(ms(60_000));
+    let builder = Service::builder("web", InMemory::new()).inbox(Inbox::new(&database));
+    let service = builder.subscribe("x", async |_: Envelope<Step>| Ok(())).start().unwrap();
+    let has_warned = async || String::from_utf8_lossy(&lines.0.lock()).contains("`.outbox(..)`");
+    eventually("it warns", has_warned).await;
+    service.shutdown().await.unwrap();
 }

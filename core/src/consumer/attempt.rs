@@ -6,10 +6,11 @@ use std::time::Instant;
 use super::Consumer;
 use super::call::Failure;
 use super::fate::Outcome;
+use super::gates::Ticket;
 use crate::handler::{LastCall, Lent, Mode, Route};
 use crate::store::{Admission, Blame, InboxSession, Item, Record, Terms, Undone};
 use crate::supervision::LoopHandle;
-use crate::{Error, ErrorKind, EventBus, Message};
+use crate::{Error, Message};
 
 const HIDDEN_FAILURE: &str = "a layer reported success for a handler that did not succeed";
 
@@ -22,14 +23,23 @@ pub(super) struct Attempt<'a> {
     pub(super) number: u32,
     /// Whether the items are the heads of claimed queues.
     pub(super) stored: bool,
+    pub(super) ticket: &'a Ticket,
 }
 
 impl Attempt<'_> {
     pub(super) async fn run(&self, route: &Route) -> Result<Vec<Outcome>, Error> {
+        let consumer = self.consumer;
+        // A batch is not stored first, so it looks before it uses up a rate.
+        if consumer.has_rate() && !self.admissions_by_queue().await?.contains(&Admission::Run) {
+            return Ok(vec![Outcome::MustWait; self.items.len()]);
+        }
         let scheduled = self.messages.iter().any(|message| message.due_at().is_some());
         let _slot = match &self.consumer.node.scheduled_slots {
             Some(slots) if scheduled => slots.acquire().await.ok(),
             _ => None,
+        };
+        let Some(_passage) = self.pass_gates().await? else {
+            return Ok(vec![Outcome::Held; self.items.len()]);
         };
         let started = Instant::now();
         let outcomes = match (route.mode(), &self.consumer.node.inbox) {
@@ -51,6 +61,7 @@ impl Attempt<'_> {
         let terms = Terms {
             stored,
             shares_commit: !route.takes_batches && items.len() > 1,
+            is_saga: route.is_saga,
             timeout: consumer.wired.settings.timeout,
             isolation: consumer.wired.isolation.unwrap_or_default(),
         };
@@ -100,19 +111,7 @@ impl Attempt<'_> {
 
     async fn without_transaction(&self, route: &Route) -> Result<Vec<Outcome>, Error> {
         let consumer = self.consumer;
-        let with_waiting = match &consumer.node.inbox {
-            Some(inbox) if !self.stored => {
-                inbox
-                    .with_waiting(&self.items.iter().map(|item| item.queue).collect::<Vec<_>>())
-                    .await?
-            }
-            _ => Vec::new(),
-        };
-        let admit = |item: &Item| match with_waiting.contains(&item.queue) {
-            true => Admission::MustWait,
-            false => Admission::Run,
-        };
-        let admissions: Vec<_> = self.items.iter().map(admit).collect();
+        let admissions = self.admissions_by_queue().await?;
         let mut replies =
             match consumer.call(route, &self.admitted(&admissions), self.number, None).await {
                 Ok(success) => success.replies,
@@ -121,25 +120,31 @@ impl Attempt<'_> {
         let remember = route.mode() == Mode::Claimed;
         if !remember {
             for reply in replies.drain(..) {
-                if let Err(error) = self.send_reply(reply).await {
+                if let Err(error) = consumer.send_reply(reply).await {
                     return self.failed(error.into(), None).await;
                 }
             }
         }
         let ran = match self.stored {
-            true => self.conclude(Record::Done { remember, replies, note: None }, None).await?,
+            true => self.conclude(Record::Done { remember, replies, note: None }).await?,
             false => Outcome::Handled,
         };
         Ok(self.succeeded(&admissions, ran))
     }
 
-    async fn send_reply(&self, reply: Message) -> Result<(), Error> {
-        match self.consumer.node.bus.publish(reply).await {
-            Err(error) if !matches!(error.kind(), ErrorKind::Unrouted | ErrorKind::Handler) => {
-                Err(error)
-            }
-            _ => Ok(()),
-        }
+    /// Only those may run that have no waiting message ahead of them.
+    async fn admissions_by_queue(&self) -> Result<Vec<Admission>, Error> {
+        let Some(inbox) = self.consumer.node.inbox.as_ref().filter(|_| !self.stored) else {
+            return Ok(vec![Admission::Run; self.items.len()]);
+        };
+        let name = self.consumer.name();
+        let asked: Vec<_> = self.items.iter().flat_map(|item| item.queues(name)).collect();
+        let with_waiting = inbox.with_waiting(&asked).await?;
+        let is_behind = |item: &Item| {
+            !with_waiting.is_empty() && item.queues(name).any(|queue| with_waiting.contains(&queue))
+        };
+        let admit = |item| if is_behind(item) { Admission::MustWait } else { Admission::Run };
+        Ok(self.items.iter().map(admit).collect())
     }
 
     fn admitted(&self, admissions: &[Admission]) -> Vec<Message> {
@@ -151,9 +156,13 @@ impl Attempt<'_> {
     }
 
     fn succeeded(&self, admissions: &[Admission], ran: Outcome) -> Vec<Outcome> {
+        self.consumer.node.observer.handled(self.consumer.name(), || self.admitted(admissions));
         let outcome = |(item, admission): (&Item, &Admission)| match admission {
             Admission::MustWait => Outcome::MustWait,
-            Admission::Run => ran.clone(),
+            Admission::Run => {
+                self.consumer.gates.succeeded(item);
+                ran.clone()
+            }
             Admission::Duplicate => {
                 self.consumer.node.observer.duplicate(self.consumer.name(), &item.message);
                 ran.clone()

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures_util::FutureExt;
+use jiff::Timestamp;
 use tracing::Instrument;
 
 use super::Consumer;
@@ -13,7 +14,8 @@ use crate::handler::{Route, SharedTransaction};
 use crate::panics::{self, describe_panic};
 use crate::store::{Blame, InboxSession};
 use crate::{
-    Context, Error, ErrorKind, HandlerError, Invocation, Message, Origin, attribute, telemetry,
+    Context, Error, ErrorKind, HandlerError, Invocation, Message, Origin, TenantId, TenantScope,
+    telemetry,
 };
 
 #[derive(Default)]
@@ -56,7 +58,12 @@ impl Consumer {
     ) -> Result<Success, Failure> {
         let size = if route.takes_batches { messages.len().max(1) } else { 1 };
         let mut success = Success::default();
+        // No call of a shared commit should be made only to be rolled back.
+        if messages.len() > size {
+            self.check_expiry(messages)?;
+        }
         for messages in messages.chunks(size) {
+            self.check_expiry(messages)?;
             let started = Instant::now();
             success.replies.extend(self.call_once(route, messages, attempt, transaction).await?);
             success.overran |= started.elapsed() > self.wired.settings.timeout;
@@ -80,8 +87,9 @@ impl Consumer {
         if let Some(mut lent) = transaction.and_then(|shared| shared.try_lock().ok())
             && let Some(open) = &mut lent.transaction
         {
-            open.start_call(&origin).await?;
+            open.start_call(&origin, &self.scope_of(route, messages)?.parts).await?;
         }
+        let called = Instant::now();
         let context = Context::new(self.surroundings.clone(), attempt);
         let shared: Arc<[Message]> = messages.into();
         let _listed = self.signals.list_call(shared.clone());
@@ -129,6 +137,9 @@ impl Consumer {
         if let Some(error_type) = error_type {
             telemetry::record_error(&span, error_type);
         }
+        if self.wired.settings.fair {
+            self.cost.lock().note(messages.len(), called.elapsed());
+        }
         self.node.observer.metrics().processed(
             self.name(),
             messages,
@@ -138,29 +149,24 @@ impl Consumer {
         result
     }
 
-    /// Sends a reply to the requester that waits for it, if there is one.
-    fn address(&self, mut reply: Message, command: &Message) -> Result<Message, Failure> {
-        if let Some(reply_to) = command.attribute(attribute::REPLY_TO) {
-            let metadata = reply.metadata_mut();
-            reply_to.clone_into(&mut metadata.event_type);
-            metadata.attributes.remove(attribute::DESTINATION);
-        }
-        Ok(self.node.publisher.prepare(reply).map_err(HandlerError::permanent)?)
+    /// The messages of one call have one tenant, if there is a hook.
+    fn scope_of(&self, route: &Route, messages: &[Message]) -> Result<TenantScope, Failure> {
+        let hook = self.wired.tenant_hooks.scope.as_ref().filter(|_| route.connection.is_some());
+        let Some(hook) = hook else { return Ok(TenantScope::new()) };
+        // With no scope at all, a message with no tenant would have the login's own rights.
+        let tenant = messages.first().and_then(Message::tenant).unwrap_or(TenantId::none());
+        panics::guarded(|| hook(tenant))
+            .map_err(|panic| format!("the tenant's scope {panic}").into())
     }
 
-    /// The address of the requester that waits for this subscription's answer. Others that see a
-    /// command, such as an audit, do not answer it.
-    pub(super) fn waiting_caller<'m>(&self, command: &'m Message) -> Option<&'m str> {
-        command.attribute(attribute::REPLY_TO).filter(|_| self.wired.spec.takes_commands())
+    /// The present, as a test may have moved it.
+    pub(super) fn now(&self) -> Timestamp {
+        let ahead = self.node.inbox.as_ref().map(|inbox| inbox.clock_advanced());
+        Timestamp::now().checked_add(ahead.unwrap_or_default()).unwrap_or(Timestamp::MAX)
     }
 
-    /// Tells a waiting requester that its command is refused or dead. If this is lost, it times out
-    /// instead.
-    pub(super) fn send_failure_reply(&self, command: &Message, reason: &str) {
-        let Some(reply_to) = self.waiting_caller(command) else { return };
-        let mut reply = Origin::caused_by(command).sync_scope(|| Message::raw(reply_to, "null"));
-        reply.metadata_mut().set(attribute::REPLY_ERROR, reason);
-        let bus = self.node.bus.clone();
-        tokio::spawn(async move { crate::EventBus::publish(&bus, reply).await });
+    pub(super) fn check_expiry(&self, messages: &[Message]) -> Result<(), HandlerError> {
+        let first = messages.iter().filter_map(Message::expires_at).min();
+        first.filter(|at| *at < self.now()).map_or(Ok(()), |at| Err(HandlerError::expired(at)))
     }
 }

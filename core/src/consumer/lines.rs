@@ -93,6 +93,31 @@ impl<E> Lines<E> {
         Some((queue, self.lines.get(&queue)?.entries.front()?))
     }
 
+    /// Takes the line that [`next_ready`](Self::next_ready) gives off the list, for someone else to keep.
+    /// It is listed again when it changes.
+    pub(super) fn take_ready(&mut self) -> Option<(QueueId, &E)> {
+        let (queue, _) = self.next_ready()?;
+        self.ready.pop_front();
+        let line = self.lines.get_mut(&queue)?;
+        line.listed = false;
+        Some((queue, line.entries.front()?))
+    }
+
+    /// Lists again every line that was taken.
+    pub(super) fn list_all(&mut self) {
+        let queues: Vec<_> = self.lines.keys().copied().collect();
+        queues.into_iter().for_each(|queue| self.change(queue, |_| ()));
+    }
+
+    /// A line's first entry, if it can start.
+    pub(super) fn first_of_idle(&self, queue: QueueId) -> Option<&E> {
+        self.lines.get(&queue).filter(|line| !line.is_busy())?.entries.front()
+    }
+
+    pub(super) fn length(&self, queue: QueueId) -> usize {
+        self.lines.get(&queue).map_or(0, |line| line.entries.len())
+    }
+
     /// Marks an idle line as running, and takes entries from its front while `wanted` agrees.
     /// `None` if it is not idle.
     pub(super) fn start(

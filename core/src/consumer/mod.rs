@@ -2,29 +2,40 @@
 //!
 //! [`Dispatcher`] decides what runs when, and owns every unsettled delivery. Jobs do the I/O.
 
+mod answers;
 mod attempt;
 mod call;
+mod checks;
 mod commit_size;
 mod conclusion;
+mod cost;
 mod dispatcher;
 mod fate;
 mod finished;
+mod gates;
 mod jobs;
 mod lines;
+mod passage;
+mod permits;
 mod plan;
+mod shares;
 mod turn;
 mod versions;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
+pub(crate) use checks::Offer;
 use commit_size::CommitSize;
+use cost::Cost;
 use dispatcher::Dispatcher;
 use fate::Excuses;
 use finished::Finished;
+use gates::Gates;
 use parking_lot::Mutex;
-pub(crate) use plan::{Offer, Wired};
+use permits::Permits;
+pub(crate) use plan::Wired;
 use tokio::sync::Semaphore;
 
 use crate::handler::Surroundings;
@@ -45,6 +56,8 @@ pub(crate) struct Node {
     pub(crate) bus: Bus,
     /// Prepares replies.
     pub(crate) publisher: Publisher,
+    /// Whether what the inbox writes to its outbox is relayed.
+    pub(crate) inbox_has_outbox: bool,
     pub(crate) observer: Observer,
     /// Lets one suspect run at a time, so that a crash can be blamed on it.
     pub(crate) suspects: tokio::sync::Mutex<()>,
@@ -73,6 +86,12 @@ pub(crate) struct Consumer {
     finished: Mutex<Finished>,
     excuses: Mutex<Excuses>,
     commit_size: Mutex<CommitSize>,
+    cost: Mutex<Cost>,
+    gates: Arc<Gates>,
+    /// `None` with no limit, or no inbox.
+    permits: Option<Arc<Permits>>,
+    /// Whether a tenant waits for its turn, so that no job should go on to another call.
+    is_contended: AtomicBool,
 }
 
 impl Consumer {
@@ -87,9 +106,26 @@ impl Consumer {
         let (surroundings, (finished, excuses)) = (Arc::new(surroundings), Default::default());
         let commit_size =
             Mutex::new(CommitSize::new(wired.settings.batch, wired.settings.slow_key_after));
-        let wired = Arc::new(wired);
-        let consumer =
-            Arc::new(Self { wired, node, surroundings, signals, finished, excuses, commit_size });
+        let gates = Arc::new(Gates::new(&wired, signals.clone()));
+        let permits =
+            node.inbox.clone().zip(Permits::new(&name, &wired.settings)).map(|(inbox, permits)| {
+                let serve = |handle| permits.clone().serve(inbox, handle);
+                supervisor.spawn_once(format!("limit/{name}"), Stage::Senders, serve);
+                permits
+            });
+        let consumer = Arc::new(Self {
+            wired: Arc::new(wired),
+            node,
+            surroundings,
+            signals,
+            finished,
+            excuses,
+            commit_size,
+            cost: Mutex::default(),
+            gates,
+            permits,
+            is_contended: false.into(),
+        });
 
         let receiver = consumer.clone();
         supervisor.spawn(format!("receive/{name}"), Stage::Consumers, move |handle| {

@@ -1,24 +1,23 @@
-//! Checks a subscription at start-up, and decides what it does with each message.
+//! Wires a subscription, and decides what it does with each message.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
+use super::checks::{Offer, check_route, handles_of, take_commands};
 use super::fate::Skip;
 use crate::cloudevents::WireMessage;
 use crate::error::describe;
-use crate::handler::{Mode, Route};
+use crate::handler::{EventType, Mode, Route};
 use crate::identity::Fingerprint;
 use crate::panics::guarded;
 use crate::redact::Secrets;
 use crate::register::Handles;
 use crate::settings::HandlerSettings;
 use crate::subscription::{Adapter, Filter};
-use crate::transport::{Capabilities, Received, SubscriptionSpec};
-use crate::type_map::{TypeMap, TypeName};
+use crate::tenancy::TenantHooks;
+use crate::transport::{Received, SubscriptionSpec};
 use crate::{
-    Error, ErrorKind, HandlerLayer, Isolation, Message, Pattern, RetryPolicy, Settings,
-    Subscription, attribute, limits,
+    Error, ErrorKind, Isolation, Message, Pattern, RetryPolicy, Subscription, attribute, limits,
 };
 
 /// What a subscription does with one message.
@@ -39,44 +38,52 @@ pub(crate) struct Wired {
     pub(crate) spec: SubscriptionSpec,
     pub(crate) settings: HandlerSettings,
     pub(crate) handles: Vec<Handles>,
+    pub(crate) is_saga: bool,
     pub(super) routes: Vec<Route>,
     pub(super) isolation: Option<Isolation>,
+    pub(super) tenant_hooks: TenantHooks,
     by_type: HashMap<&'static str, usize>,
     raw: Option<usize>,
     filters: Vec<Filter>,
     adapter: Option<Adapter>,
     own_retry: Option<RetryPolicy>,
+    sensitive_states: Vec<(&'static str, String)>,
     /// Whether the transport delivers only what the patterns match.
     prefiltered: bool,
 }
 
-/// What a service offers its subscriptions.
-pub(crate) struct Offer<'a> {
-    pub(crate) settings: &'a Settings,
-    pub(crate) capabilities: Capabilities,
-    pub(crate) connection: Option<TypeName>,
-    pub(crate) inbox_has_outbox: bool,
-    pub(crate) state: &'a TypeMap,
-    pub(crate) layers: &'a [Arc<dyn HandlerLayer>],
-}
-
 impl Wired {
     pub(crate) fn new(subscription: Subscription, offer: &Offer<'_>) -> Result<Self, Error> {
-        limits::check_name("subscription", &subscription.name)?;
-        let attempted = format!("start the subscription {:?}", subscription.name);
+        let what = if subscription.is_saga() { "saga" } else { "subscription" };
+        limits::check_name(what, &subscription.name)?;
+        let attempted = format!("start the {what} {:?}", subscription.name);
         Self::wire(subscription, offer)
             .map_err(|reason| Error::new(ErrorKind::Setup, attempted, reason))
     }
 
     fn wire(subscription: Subscription, offer: &Offer<'_>) -> Result<Self, String> {
-        let Subscription { name, mut routes, patterns, layers, .. } = subscription;
+        let is_saga = subscription.is_saga();
+        if is_saga && !offer.inbox_has_outbox {
+            return Err("it needs `.inbox(..)` and `.outbox(..)`, on one `Database`".to_owned());
+        }
+        let Subscription { name, mut routes, patterns, layers, mistake, .. } = subscription;
+        mistake.map_or(Ok(()), Err)?;
         let mut own = offer.settings.clone();
         let settings = &mut own.handlers;
         settings.concurrency = subscription.concurrency.unwrap_or(settings.concurrency);
         settings.timeout = subscription.timeout.unwrap_or(settings.timeout);
         (settings.batch, settings.batch_wait) =
             subscription.batch.unwrap_or((settings.batch, settings.batch_wait));
+        subscription.tenancy.overrule(settings);
+        let tenant_hooks = subscription.tenancy.hooks.or(offer.tenant_hooks);
+        settings.fair |= tenant_hooks.weight.is_some();
         own.check().map_err(|error| error.to_string())?;
+        if !offer.keeps_pace {
+            let HandlerSettings { limit, tenant_limit, breaker, tenant_breaker, .. } =
+                &mut own.handlers;
+            (*limit, *tenant_limit) = (limit.without_rate(), tenant_limit.without_rate());
+            (*breaker, *tenant_breaker) = (None, None);
+        }
 
         let (mut by_type, mut raw) = (HashMap::new(), None);
         for (index, route) in routes.iter_mut().enumerate() {
@@ -117,31 +124,25 @@ impl Wired {
         spec.dropped = dropped.map_err(|error| error.to_string())?;
         spec.keeps_earlier_patterns = offer.connection.is_some();
         spec.ordered = subscription.ordered;
+        spec.orders_within_tenant = own.handlers.order_within_tenant;
         spec.source = subscription.source;
         spec.prefetch = own.handlers.prefetch;
-        if let Some(command) = routes.iter().filter_map(|route| route.event).find(|e| e.is_command)
-        {
-            if routes.len() > 1 || !patterns.is_empty() || !subscription.filters.is_empty() {
-                return Err(format!(
-                    "the command {} needs a subscription of its own, with no filter",
-                    command.name
-                ));
-            }
-            spec.group = SubscriptionSpec::for_command(command.name).group;
-            spec.ordered = true;
-        }
+        take_commands(&mut spec, &routes, patterns.is_empty() && subscription.filters.is_empty())?;
         Ok(Self {
             handles: handles_of(&routes, &patterns),
-            prefiltered: offer.capabilities.routes,
+            is_saga,
+            prefiltered: !offer.transport.delivers_unmatched(&spec),
             spec,
             settings: own.handlers,
             routes,
             isolation: subscription.isolation,
+            tenant_hooks,
             by_type,
             raw,
             filters: subscription.filters,
             adapter: subscription.adapter,
             own_retry: subscription.retry,
+            sensitive_states: subscription.sensitive_states,
         })
     }
 
@@ -155,6 +156,26 @@ impl Wired {
         self.routes.iter().any(Route::groups)
     }
 
+    /// Whether a group with this plan must be of one tenant.
+    pub(super) fn groups_by_tenant(&self, plan: &Plan) -> bool {
+        let Plan::Route(route) = plan else { return false };
+        self.has_tenant_gates() || self.has_scoped_batches(&self.routes[*route])
+    }
+
+    /// Whether it must choose what runs tenant by tenant.
+    pub(super) fn goes_by_tenant(&self) -> bool {
+        let has_scoped_batches = self.routes.iter().any(|route| self.has_scoped_batches(route));
+        self.settings.fair || self.has_tenant_gates() || has_scoped_batches
+    }
+
+    pub(super) fn has_tenant_gates(&self) -> bool {
+        self.settings.tenant_limit.is_set() || self.settings.tenant_breaker.is_some()
+    }
+
+    fn has_scoped_batches(&self, route: &Route) -> bool {
+        self.tenant_hooks.scope.is_some() && route.takes_batches && route.connection.is_some()
+    }
+
     /// The largest group that any of its handlers can take.
     pub(super) fn most_at_once(&self) -> usize {
         if self.has_groups() { self.settings.batch } else { 1 }
@@ -165,16 +186,20 @@ impl Wired {
         let events = self.routes.iter().filter_map(|route| route.event);
         let listed =
             events.flat_map(|event| event.names().map(move |name| (name, (event.sensitive)())));
-        listed.filter(|(_, list)| !list.is_empty()).collect()
+        listed
+            .chain(self.sensitive_states.iter().cloned())
+            .filter(|(_, list)| !list.is_empty())
+            .collect()
+    }
+
+    fn event_of(&self, message: &Message) -> Option<EventType> {
+        self.routes[*self.by_type.get(message.event_type())?].event
     }
 
     /// The message, with the sensitive fields that its handler knows of and its publisher may not.
     pub(super) fn marked(&self, message: &Message) -> Message {
-        let (mut message, route) = (message.clone(), self.by_type.get(message.event_type()));
-        if let Some(event) = route.and_then(|route| self.routes[*route].event) {
-            message.mark_sensitive(&(event.sensitive)());
-        }
-        message
+        let event = self.event_of(message);
+        event.map_or_else(|| message.clone(), |event| event.marked(message))
     }
 
     pub(super) fn secrets(&self, messages: &[Message]) -> Secrets {
@@ -188,8 +213,7 @@ impl Wired {
 
     /// Whether `known` is the fingerprint of this message, under its name or a former one.
     pub(super) fn is_same_event(&self, message: &Message, known: Fingerprint) -> bool {
-        let event =
-            self.by_type.get(message.event_type()).and_then(|route| self.routes[*route].event);
+        let event = self.event_of(message);
         message.fingerprint() == known
             || event.is_some_and(|event| {
                 event.names().any(|name| message.fingerprint_as(name) == known)
@@ -233,8 +257,7 @@ impl Wired {
         };
         let has_handler = match route.and_then(|route| self.routes[route].event) {
             Some(event) => message.version() <= event.version,
-            // A command's subscription never has another type.
-            None => (is_taken && self.raw.is_some()) || self.spec.takes_commands(),
+            None => is_taken && self.raw.is_some(),
         };
         if has_handler || !self.spec.keeps_earlier_patterns {
             plan
@@ -262,7 +285,7 @@ impl Wired {
         let mut message = guarded(|| adapter(wire))
             .map_err(|panic| format!("the adapter {panic}"))?
             .map_err(|error| format!("could not adapt the message: {}", describe(&*error)))?;
-        message = wire.with_own_key(message);
+        message = wire.complete(message);
         if message.source().is_empty() {
             message.metadata_mut().source = "unknown".to_owned();
         }
@@ -283,49 +306,6 @@ impl Wired {
             (None, None) => self.settings.retry.wait_after(attempt),
         }
     }
-}
-
-fn handles_of(routes: &[Route], patterns: &[String]) -> Vec<Handles> {
-    let of_route = |route: &Route| -> Vec<Handles> {
-        let (names, version) = match route.event {
-            Some(event) => (event.names().map(str::to_owned).collect(), event.version),
-            None => (patterns.to_vec(), Handles::ANY_VERSION),
-        };
-        names.into_iter().map(|pattern| Handles { pattern, version }).collect()
-    };
-    let mut handles: Vec<_> = routes.iter().flat_map(of_route).collect();
-    handles.sort();
-    handles.dedup();
-    handles
-}
-
-fn check_route(route: &Route, offer: &Offer<'_>) -> Result<(), String> {
-    for name in route.event.iter().flat_map(|event| event.names()) {
-        limits::check_type(name)
-            .map_err(|reason| format!("has the type {name:?}, which {reason}"))?;
-        if name.starts_with("ferrybox.") {
-            return Err(format!("has the type {name:?}, and `ferrybox.` is reserved"));
-        }
-    }
-    if let Some(missing) = route.needs.iter().find(|needed| !offer.state.contains(**needed)) {
-        return Err(format!("takes State<{}>; give the service `.state(value)`", missing.name));
-    }
-    let reason = match (route.mode(), route.connection, offer.connection) {
-        (Mode::Plain, Some(_), _) => "takes a connection; wrap it in `Idempotent::new(..)`",
-        (Mode::Plain, None, _) => return Ok(()),
-        (_, _, None) => "is idempotent, which needs an inbox; give the service `.inbox(..)`",
-        (_, Some(wanted), Some(offered)) if wanted != offered => {
-            return Err(format!("takes &mut {}, but the inbox has {}", wanted.name, offered.name));
-        }
-        (Mode::Claimed, ..) if route.groups() => {
-            "is idempotent and takes batches or shares commits, so it must take a connection"
-        }
-        _ if route.reply.is_some() && !offer.inbox_has_outbox => {
-            "replies; give the service an outbox on the inbox's `Database`"
-        }
-        _ => return Ok(()),
-    };
-    Err(reason.to_owned())
 }
 
 pub(super) fn no_handler(event_type: &str) -> String {

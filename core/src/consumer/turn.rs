@@ -2,21 +2,26 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Consumer;
 use super::attempt::Attempt;
 use super::fate::{Outcome, Skip};
+use super::gates::Ticket;
 use super::plan::{Plan, no_handler};
 use crate::handler::Mode;
 use crate::identity::Fingerprint;
 use crate::register::Register;
 use crate::store::{Head, InboxSession, Item, QueueId, Remaining};
 use crate::supervision::LoopHandle;
-use crate::{Error, Message, attribute};
+use crate::{Error, Message, TenantId, attribute};
 
 /// How long claimed queues keep a handler slot while others may want it.
 const TURN: Duration = Duration::from_millis(500);
+
+/// How often a group that is being halved asks whether a limit lets it go on.
+const HELD_REST: Duration = Duration::from_millis(100);
 
 /// A waiting message, as its handler would get it, and what to do with it.
 struct Planned {
@@ -29,6 +34,7 @@ struct Turn<'a> {
     consumer: &'a Consumer,
     handle: &'a LoopHandle,
     inbox: &'a dyn InboxSession,
+    ticket: &'a Ticket,
     queues: Vec<QueueId>,
     /// How many messages to read next.
     wanted: usize,
@@ -42,19 +48,29 @@ impl Consumer {
     pub(super) async fn run_claimed(
         &self,
         handle: &LoopHandle,
+        ticket: &Ticket,
         queues: Vec<QueueId>,
     ) -> Result<Outcome, Error> {
         let Some(inbox) = self.node.inbox.as_deref() else {
             return Ok(Outcome::Finished(Remaining::None));
         };
         let wanted = self.wired.most_at_once();
-        let mut turn =
-            Turn { consumer: self, handle, inbox, queues, wanted, halving: None, next_due: None };
+        let mut turn = Turn {
+            consumer: self,
+            handle,
+            inbox,
+            ticket,
+            queues,
+            wanted,
+            halving: None,
+            next_due: None,
+        };
         let started = Instant::now();
         while !turn.queues.is_empty() {
             turn.step().await?;
             // A new turn would start over with the whole group, and never find the culprit.
-            let is_over = started.elapsed() > TURN && turn.halving.is_none();
+            let is_wanted = started.elapsed() > TURN || self.is_contended.load(Relaxed);
+            let is_over = is_wanted && turn.halving.is_none();
             if is_over || handle.is_stopping() || self.signals.is_paused() {
                 turn.keep_only(&HashSet::new()).await?;
             }
@@ -83,7 +99,11 @@ impl Turn<'_> {
         let most = consumer.wired.most_at_once();
         self.wanted = if count == read { most } else { (2 * count).min(most) };
 
+        let tenant = first.head.item.tenant().clone();
         let outcome = self.run(group).await?;
+        if let Outcome::Held = outcome {
+            return self.held(&tenant).await;
+        }
         self.halving = match (&outcome, self.halving) {
             (Outcome::Again { group_limit, .. }, _) => Some((*group_limit, count)),
             (Outcome::Finished(_), Some((size, left))) if left > count => {
@@ -101,6 +121,20 @@ impl Turn<'_> {
             _ => {}
         }
         Ok(())
+    }
+
+    /// Lets the queues go, unless that would lose the search for a group's culprit.
+    async fn held(&mut self, tenant: &TenantId) -> Result<(), Error> {
+        let Self { consumer, handle, inbox, .. } = *self;
+        let is_paused = consumer.signals.paused_tenants().contains(tenant);
+        if self.halving.is_some() && !is_paused && !consumer.gates.is_probing(tenant) {
+            handle.sleep(HELD_REST).await;
+            return Ok(());
+        }
+        if *tenant != self.ticket.tenant && (is_paused || consumer.wired.has_tenant_gates()) {
+            inbox.refile(consumer.name(), &self.queues).await?;
+        }
+        self.keep_only(&HashSet::new()).await
     }
 
     fn due_in(&mut self, wait: Duration) {
@@ -127,7 +161,12 @@ impl Turn<'_> {
         if marked.is_some() {
             head.item.message.metadata_mut().attributes.remove(attribute::REUSED);
         }
-        let (message, mut plan) = wired.plan(head.item.message.clone());
+        let given_up = head.item.message.attribute(attribute::GIVEN_UP).map(str::to_owned);
+        if given_up.is_some() {
+            head.item.message.metadata_mut().attributes.remove(attribute::GIVEN_UP);
+        }
+        let (message, plan) = wired.plan(head.item.message.clone());
+        let mut plan = given_up.map_or(plan, Plan::Dead);
         if let Plan::Lacking(_) = plan {
             let register = match register {
                 Some(register) => register,
@@ -182,14 +221,17 @@ impl Turn<'_> {
         let size = match &first.plan {
             _ if !may_join(&first) => 1,
             Plan::Skip(_) => usize::MAX,
-            plan => self.consumer.group_size(plan),
+            plan => self.consumer.size_from(&first.head.item, plan),
         };
         let limit = size.min(self.halving.map_or(usize::MAX, |(size, _)| size));
         let (mut fitting, mut stopped) = (HashSet::from([first.head.item.queue]), HashSet::new());
+        let may_accompany = self.consumer.may_accompany(&first.head.item, &first.plan);
         let mut group = vec![first];
         for next in planned.take_while(|_| size > 1) {
             let queue = next.head.item.queue;
-            if stopped.contains(&queue) || next.plan != group[0].plan || !may_join(&next) {
+            let fits =
+                next.plan == group[0].plan && may_join(&next) && may_accompany(&next.head.item);
+            if stopped.contains(&queue) || !fits {
                 stopped.insert(queue);
                 continue;
             }
@@ -202,14 +244,14 @@ impl Turn<'_> {
     }
 
     async fn run(&self, group: Vec<Planned>) -> Result<Outcome, Error> {
-        let Self { consumer, handle, inbox, .. } = *self;
+        let Self { consumer, handle, inbox, ticket, .. } = *self;
         let Some(Planned { head, message, plan }) = group.first() else {
             return Ok(Outcome::MustWait);
         };
         let (id, mut plan) = (head.item.message.id(), plan.clone());
         if matches!(plan, Plan::Route(_)) && message.id() != id {
             // It was unreadable. It runs under its own id and key, so that a second copy is seen.
-            let readable = Item::new(consumer.name(), consumer.wired.spec.ordered, message.clone());
+            let readable = Item::of(&consumer.wired.spec, message.clone());
             inbox.park(consumer.name(), &[readable], &[]).await?;
             plan = Plan::Skip(Skip::Copy);
         }
@@ -228,7 +270,8 @@ impl Turn<'_> {
         let (number, is_skipped) = (head.attempts.saturating_add(1), matches!(plan, Plan::Skip(_)));
         let (items, messages): (Vec<_>, _) =
             group.into_iter().map(|one| (one.head.item, one.message)).unzip();
-        let attempt = Attempt { consumer, handle, items: &items, messages, number, stored: true };
+        let attempt =
+            Attempt { consumer, handle, items: &items, messages, number, stored: true, ticket };
         let outcomes = consumer.follow(plan, &attempt).await?;
         if is_skipped {
             items.iter().for_each(|item| consumer.finished.lock().forget(&item.message));

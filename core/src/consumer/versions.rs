@@ -77,9 +77,9 @@ impl Attempt<'_> {
                 let waited =
                     humantime::format_duration(consumer.wired.settings.missing_handler_wait);
                 let reason = format!("no node has had a handler for {what} for {waited}; {remedy}");
-                Record::Dead { attempts, reason, was_committed: false }
+                Record::dead(attempts, reason)
             }
         };
-        self.conclude(record, None).await
+        self.conclude(record).await
     }
 }

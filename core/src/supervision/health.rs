@@ -57,6 +57,8 @@ pub struct SubscriptionHealth {
     pub(crate) name: String,
     pub(crate) running: usize,
     pub(crate) lag: Option<u64>,
+    pub(crate) breaker_is_open: bool,
+    pub(crate) open_tenant_breakers: usize,
 }
 
 impl SubscriptionHealth {
@@ -73,6 +75,16 @@ impl SubscriptionHealth {
     /// Messages on the broker that the subscription has not settled. `None` while that is unknown.
     pub fn lag(&self) -> Option<u64> {
         self.lag
+    }
+
+    /// Whether its [`Breaker`](crate::Breaker) is open. The service is ready all the same.
+    pub fn breaker_is_open(&self) -> bool {
+        self.breaker_is_open
+    }
+
+    /// How many of its tenants have an open breaker.
+    pub fn open_tenant_breakers(&self) -> usize {
+        self.open_tenant_breakers
     }
 }
 
@@ -112,6 +124,16 @@ impl fmt::Display for Health {
             match cause {
                 Some(cause) => writeln!(f, "{name}: {state:?} ({cause})")?,
                 None => writeln!(f, "{name}: {state:?}")?,
+            }
+        }
+        for SubscriptionHealth { name, breaker_is_open, open_tenant_breakers, .. } in
+            &self.subscriptions
+        {
+            if *breaker_is_open {
+                writeln!(f, "{name}: its breaker is open")?;
+            }
+            if *open_tenant_breakers > 0 {
+                writeln!(f, "{name}: tenants with an open breaker: {open_tenant_breakers}")?;
             }
         }
         Ok(())

@@ -2,11 +2,13 @@
 
 mod backoff;
 mod health;
+mod hooks;
 mod observer;
 mod supervisor;
 
 pub use backoff::Backoff;
 pub use health::{Health, LoopHealth, LoopState, SubscriptionHealth};
-pub(crate) use observer::Hooks;
-pub use observer::{BatchReport, Observer};
+pub use hooks::{BatchReport, FailureReport, HandledBatch, Report};
+pub(crate) use hooks::{Hooks, Worker};
+pub use observer::Observer;
 pub use supervisor::{LoopHandle, Stage, Supervisor};

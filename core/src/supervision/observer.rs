@@ -1,41 +1,10 @@
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::hooks::{BatchReport, FailureReport, HandledBatch, Hooks, call};
 use crate::telemetry::Metrics;
 use crate::transport::DeadLetter;
 use crate::{Error, Message};
-
-/// What a relay did with the rows that it removed in one step, or in one pass.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct BatchReport {
-    /// Messages that the transport confirmed.
-    pub sent: usize,
-    /// Messages that matched no subscription.
-    pub unrouted: usize,
-    /// Messages that became dead letters.
-    pub dead: usize,
-}
-
-pub(crate) type Hook<T> = Box<dyn Fn(&T) + Send + Sync>;
-
-#[derive(Default)]
-pub(crate) struct Hooks {
-    pub(crate) started: Vec<Hook<()>>,
-    pub(crate) stopped: Vec<Hook<()>>,
-    pub(crate) batch_done: Vec<Hook<BatchReport>>,
-    pub(crate) dead_letter: Vec<Hook<DeadLetter>>,
-    pub(crate) fatal_error: Vec<Hook<Error>>,
-}
-
-fn call<T>(hooks: &[Hook<T>], value: &T) {
-    for hook in hooks {
-        if catch_unwind(AssertUnwindSafe(|| hook(value))).is_err() {
-            tracing::error!("a hook panicked");
-        }
-    }
-}
 
 /// Reports what happens, to the log, the metrics and the user's hooks.
 #[derive(Clone)]
@@ -83,6 +52,7 @@ impl Observer {
             (letter.subscription(), letter.attempts(), letter.reason());
         log_about!(error, letter.message(), subscription, attempts, cause, "dead letter");
         self.metrics.dead_letter(subscription);
+        self.failure(subscription, letter.message(), attempts, cause, None);
         call(&self.hooks.dead_letter, letter);
     }
 
@@ -97,11 +67,42 @@ impl Observer {
     ) {
         log_about!(warn, message, subscription, attempts, ?wait, cause, "will retry");
         self.metrics.retry(subscription);
+        let subscription = Some(subscription).filter(|name| !name.is_empty());
+        self.failure(subscription, message, attempts, cause, Some(wait));
+    }
+
+    fn failure(
+        &self,
+        subscription: Option<&str>,
+        message: &Message,
+        attempts: u32,
+        reason: &str,
+        retry_in: Option<Duration>,
+    ) {
+        let (subscription, message) = (subscription.map(str::to_owned), message.clone());
+        let reason = reason.to_owned();
+        call(
+            &self.hooks.failure,
+            &FailureReport { subscription, message, attempts, reason, retry_in },
+        );
+    }
+
+    pub(crate) fn handled(&self, subscription: &str, messages: impl FnOnce() -> Vec<Message>) {
+        let messages = if self.hooks.handled.is_empty() { Vec::new() } else { messages() };
+        if !messages.is_empty() {
+            let subscription = subscription.to_owned();
+            call(&self.hooks.handled, &HandledBatch { subscription, messages });
+        }
     }
 
     pub(crate) fn duplicate(&self, subscription: &str, message: &Message) {
         log_about!(debug, message, subscription, "duplicate skipped");
         self.metrics.duplicate(subscription);
+    }
+
+    pub(crate) fn expired(&self, subscription: &str, message: &Message) {
+        log_about!(warn, message, subscription, "expired before it was handled");
+        self.metrics.expired(subscription);
     }
 
     pub(crate) fn started(&self) {

@@ -24,10 +24,33 @@ pub(super) struct Instruments {
     process_duration: Histogram<f64>,
     retries: Counter<u64>,
     duplicates: Counter<u64>,
+    expired: Counter<u64>,
     dead_letters: Counter<u64>,
     lateness: Histogram<f64>,
     missed: Counter<u64>,
     backlogs: Arc<Measured>,
+    sagas: Arc<SagaCounts>,
+}
+
+/// Each saga and state with its instances, and until when that holds.
+type SagaCounts = Mutex<(Vec<(String, String, u64)>, Instant)>;
+
+fn observe_sagas(meter: &Meter) -> Arc<SagaCounts> {
+    let counts = Arc::new(SagaCounts::new((Vec::new(), Instant::now())));
+    let latest = Arc::downgrade(&counts);
+    let gauge = meter.u64_observable_gauge("ferrybox.saga.instances");
+    let gauge = gauge.with_description("Stored instances of sagas").with_callback(move |gauge| {
+        let Some(latest) = latest.upgrade() else { return };
+        let (counts, until) = &*latest.lock();
+        for (saga, state, count) in counts.iter().filter(|_| Instant::now() < *until) {
+            gauge.observe(
+                *count,
+                &[KeyValue::new("saga", saga.clone()), KeyValue::new("state", state.clone())],
+            );
+        }
+    });
+    gauge.build();
+    counts
 }
 
 /// For each namespace, its backlogs and until when they hold.
@@ -85,10 +108,12 @@ impl Instruments {
             process_duration: histogram("messaging.process.duration", "Time in a handler"),
             retries: counter("ferrybox.retries", "Failures that another attempt follows"),
             duplicates: counter("ferrybox.duplicates", "Copies that were skipped"),
+            expired: counter("ferrybox.expired", "Messages that expired before they were handled"),
             dead_letters: counter("ferrybox.dead_letters", "Messages that became dead letters"),
             lateness: histogram("ferrybox.lateness", "Time from due to published"),
             missed: counter("ferrybox.missed_occurrences", "Occurrences that were not run"),
             backlogs,
+            sagas: observe_sagas(&meter),
             meter,
         }
     }
@@ -128,6 +153,10 @@ impl Instruments {
         self.duplicates.add(1, &[group(subscription)]);
     }
 
+    pub(super) fn expired(&self, subscription: &str) {
+        self.expired.add(1, &[group(subscription)]);
+    }
+
     pub(super) fn dead_letter(&self, subscription: &str) {
         self.dead_letters.add(1, &[group(subscription)]);
     }
@@ -143,6 +172,10 @@ impl Instruments {
     pub(super) fn backlogs(&self, namespace: &str, backlogs: &[Backlog], lasts: Duration) {
         let measured = (backlogs.to_vec(), Instant::now() + lasts);
         self.backlogs.lock().insert(namespace.to_owned(), measured);
+    }
+
+    pub(super) fn sagas(&self, counts: Vec<(String, String, u64)>, lasts: Duration) {
+        *self.sagas.lock() = (counts, Instant::now() + lasts);
     }
 
     pub(super) fn observe_lag(&self, subscriptions: Weak<[RunningSubscription]>) {

@@ -71,6 +71,11 @@ impl Metrics {
         instrument!(self.backlogs(namespace, backlogs, lasts));
     }
 
+    /// The instances of each saga in each state are reported as these for the next `lasts`.
+    pub fn sagas(&self, counts: Vec<(String, String, u64)>, lasts: Duration) {
+        instrument!(self.sagas(counts, lasts));
+    }
+
     pub(crate) fn processed(
         &self,
         subscription: &str,
@@ -92,6 +97,10 @@ impl Metrics {
 
     pub(crate) fn duplicate(&self, subscription: &str) {
         instrument!(self.duplicate(subscription));
+    }
+
+    pub(crate) fn expired(&self, subscription: &str) {
+        instrument!(self.expired(subscription));
     }
 
     pub(crate) fn dead_letter(&self, subscription: Option<&str>) {

@@ -85,7 +85,7 @@ pub(super) fn send_error_type(outcome: &SendOutcome) -> Option<&'static str> {
 }
 
 /// The span around a handler. Its level is `ERROR`, so that its fields stay on every log line
-/// whatever level is shown.
+/// whatever level is shown. What only a trace needs is therefore no field.
 pub(crate) fn process_span(
     messages: &[Message],
     subscription: &SubscriptionSpec,
@@ -93,24 +93,64 @@ pub(crate) fn process_span(
     attempt: u32,
 ) -> Span {
     let only = messages.first().filter(|_| messages.len() == 1);
-    let destination = transport.destination(Some(subscription));
-    let span = messaging_span!(
+    let span = tracing::error_span!(
+        target: "ferrybox",
         parent: None,
-        level: Level::ERROR,
         "process",
-        "consumer",
-        messages.first().map_or("", |first| first.event_type()),
-        destination.as_deref(),
-        messaging.system = transport.capabilities().system,
-        messaging.consumer.group.name = &*subscription.name,
-        messaging.message.id = only.map(|message| display(message.id())),
-        messaging.message.conversation_id = only.map(|message| message.correlation_id().as_str()),
-        messaging.batch.message_count = only.is_none().then_some(messages.len()),
+        otel.kind = display("consumer"),
+        otel.status_code = Empty,
+        "error.type" = Empty,
+        subscription = display(&subscription.name),
+        event_type = messages.first().map(Message::event_type),
+        event_id = only.map(|message| display(message.id())),
+        correlation_id = only.map(|message| message.correlation_id().as_str()),
+        batch = only.is_none().then_some(messages.len()),
         tenant = only.and_then(|message| message.tenant()).map(|tenant| tenant.as_str()),
         attempt,
     );
     propagation::follow(&span, messages);
+    #[cfg(feature = "opentelemetry")]
+    describe_processing(&span, messages, subscription, transport);
+    #[cfg(not(feature = "opentelemetry"))]
+    let _ = transport;
     span
+}
+
+#[cfg(feature = "opentelemetry")]
+fn describe_processing(
+    span: &Span,
+    messages: &[Message],
+    subscription: &SubscriptionSpec,
+    transport: &dyn Transport,
+) {
+    use opentelemetry::KeyValue;
+    use opentelemetry::trace::TraceContextExt;
+    use tracing_opentelemetry::OpenTelemetrySpanExt;
+
+    let context = span.context();
+    let (traced, Some(first)) = (context.span(), messages.first()) else { return };
+    if !traced.is_recording() {
+        return;
+    }
+    let event_type = first.event_type();
+    let destination = transport.destination(Some(subscription));
+    traced.update_name(format!("process {}", low_cardinality(event_type)));
+    traced.set_attributes([
+        KeyValue::new("messaging.operation.name", "process"),
+        KeyValue::new("messaging.operation.type", "process"),
+        KeyValue::new("messaging.system", transport.capabilities().system),
+        KeyValue::new("messaging.consumer.group.name", subscription.name.clone()),
+        KeyValue::new("messaging.destination.name", destination.unwrap_or(event_type.to_owned())),
+        KeyValue::new("cloudevents.event_type", event_type.to_owned()),
+    ]);
+    match messages {
+        [only] => traced.set_attributes([
+            KeyValue::new("messaging.message.id", only.id().to_string()),
+            KeyValue::new("messaging.message.conversation_id", only.correlation_id().to_string()),
+        ]),
+        _ => traced
+            .set_attribute(KeyValue::new("messaging.batch.message_count", messages.len() as i64)),
+    }
 }
 
 pub(crate) fn record_error(span: &Span, error_type: &'static str) {
