@@ -2,10 +2,11 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use ferrybox_core::internal::{
-    Admission, Blame, Claims, GroupSize, Head, InboxSession, InboxTransaction, Item, QueueId,
-    Record, Recorded, Register, Remaining, Terms, Wiring,
+    Admission, Application, Blame, Claims, Decision, GroupSize, Head, InboxSession,
+    InboxTransaction, Item, QueueId, Record, Recorded, Register, Remaining, Survey, Terms, Turns,
+    Wiring,
 };
-use ferrybox_core::{Error, EventId, HandlerError};
+use ferrybox_core::{Error, EventId, HandlerError, TenantId};
 use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::{Lease, blame_in, waiting};
 use tokio_util::sync::CancellationToken;
@@ -22,7 +23,7 @@ pub(crate) struct Running {
     pub(crate) lease: Lease,
     pub(crate) ready: CancellationToken,
     lookout: Lookout,
-    resets: Resets,
+    resets: Arc<Resets>,
     register: RegisterReader,
 }
 
@@ -34,7 +35,7 @@ impl Running {
             lease,
             ready: CancellationToken::new(),
             lookout: Lookout::new(),
-            resets: Resets::default(),
+            resets: Arc::default(),
         }
     }
 
@@ -52,6 +53,10 @@ impl InboxSession for Running {
 
     fn blame_in(&self, error: &HandlerError, had_connection: bool) -> Option<Blame> {
         blame_in(error.cause(), had_connection)
+    }
+
+    fn clock_advanced(&self) -> std::time::Duration {
+        self.database.clock().advanced()
     }
 
     async fn register(&self) -> Result<Arc<Register>, Error> {
@@ -101,6 +106,37 @@ impl InboxSession for Running {
         group_size: Option<&GroupSize<'_>>,
     ) -> Result<Claims, Error> {
         self.recorder(subscription).claim(limit, except, group_size).await
+    }
+
+    async fn claim_in_turn(
+        &self,
+        subscription: &str,
+        turns: &Turns,
+        except: &[QueueId],
+        group_size: Option<&GroupSize<'_>>,
+    ) -> Result<Vec<Vec<(QueueId, TenantId)>>, Error> {
+        self.recorder(subscription).claim_in_turn(turns, except, group_size).await
+    }
+
+    async fn survey(
+        &self,
+        subscription: &str,
+        after: Option<&TenantId>,
+        limit: usize,
+    ) -> Result<Survey, Error> {
+        self.recorder(subscription).survey(after, limit).await
+    }
+
+    async fn refile(&self, subscription: &str, queues: &[QueueId]) -> Result<(), Error> {
+        self.recorder(subscription).refile(queues).await
+    }
+
+    async fn apply_for_calls(
+        &self,
+        subscription: &str,
+        application: Application,
+    ) -> Result<Vec<Decision>, Error> {
+        self.recorder(subscription).apply_for_calls(application).await
     }
 
     async fn heads(

@@ -3,7 +3,10 @@
 mod mysql;
 mod postgres;
 mod reset;
+mod scope;
 mod script;
+mod sharing;
+mod stored_code;
 
 use ferrybox_core::internal::{Item, Terms};
 use ferrybox_core::{Error, Origin};
@@ -12,11 +15,11 @@ use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 use ferrybox_diesel::internal::postgres::ABORTED;
 use ferrybox_diesel::internal::{Session, origin, sqlstate};
 pub(crate) use reset::Resets;
+pub(crate) use scope::Scope;
 pub(crate) use script::Script;
+pub(crate) use sharing::{CallBefore, Sharing};
 
 use super::locks;
-
-const SHARING: &str = "go on with a shared commit";
 
 pub(crate) fn script(database: &Database, items: &[Item], terms: Terms) -> Script {
     let is_group = items.len() > 1;
@@ -50,67 +53,6 @@ pub(crate) fn script(database: &Database, items: &[Item], terms: Terms) -> Scrip
     }
 }
 
-/// The calls of a shared commit.
-pub(crate) struct Sharing {
-    /// What gives each call the settings that the first had.
-    reset: String,
-}
-
-impl Sharing {
-    /// Call it before the transaction begins.
-    pub(crate) async fn new(
-        database: &Database,
-        session: &mut Session,
-        resets: &Resets,
-        terms: Terms,
-    ) -> Result<Self, Error> {
-        let reset = match database.engine() {
-            Postgres => {
-                resets.sql_for(database, session).await? + &postgres::set_limits(terms.timeout)
-            }
-            Sqlite | Mysql => String::new(),
-        };
-        Ok(Self { reset })
-    }
-
-    pub(crate) async fn start_first(
-        &self,
-        database: &Database,
-        session: &mut Session,
-        origin: &Origin,
-    ) -> Result<(), Error> {
-        match origin::sql(database, origin) {
-            nothing if nothing.is_empty() => Ok(()),
-            set => session.batch_unanswered("pass the origin on", set).await,
-        }
-    }
-
-    /// Keeps one event's settings from the next. Unless it is sure of that, it also looks whether the
-    /// transaction is still open, and says so or fails.
-    pub(crate) async fn start_next(
-        &self,
-        database: &Database,
-        session: &mut Session,
-        origin: &Origin,
-        is_surely_open: bool,
-    ) -> Result<bool, Error> {
-        let reset = self.reset.clone() + &origin::sql(database, origin);
-        match database.engine() {
-            Postgres if is_surely_open => session.batch_unanswered(SHARING, reset).await?,
-            Postgres => session.batch(SHARING, postgres::CHECK_GUARD.to_owned() + &reset).await?,
-            Sqlite => return Ok(is_surely_open || !is_closed_on_sqlite(session).await),
-            // After a deadlock, an XA transaction refuses every write and its commit.
-            Mysql => session.batch(SHARING, reset).await?,
-        }
-        Ok(true)
-    }
-}
-
-/// A BEGIN fails inside a transaction, and nothing else tells whether one is open.
-async fn is_closed_on_sqlite(session: &mut Session) -> bool {
-    session.batch("look for the transaction", "begin").await.is_ok()
-}
-
 /// What a handler did that made the commit fail.
 pub(crate) enum Misdeed {
     SwallowedAnError,
@@ -130,7 +72,7 @@ pub(crate) async fn misdeed(
         (Postgres, Some("25P01")) => true,
         (Postgres, Some("3B001")) => false,
         (Sqlite, _) if error.reason().starts_with("no such savepoint") => {
-            is_closed_on_sqlite(session).await
+            sharing::is_closed_on_sqlite(session).await
         }
         // With `autocommit` off, a write begins the next transaction.
         (Mysql, _) if error.reason().starts_with("SAVEPOINT ferrybox does not exist") => {

@@ -4,30 +4,23 @@
 //! session had set. So the session's settings are read first, and set again after it. An event's
 //! deferred triggers run before, since at the commit they would see another event's settings.
 
+use std::sync::OnceLock;
+
 use ferrybox_core::Error;
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::Session;
+use ferrybox_diesel::internal::{Session, Watch};
 use tokio::sync::OnceCell;
 
-/// The server lists no custom setting, such as `app.tenant`. Those that can matter to it are the
-/// ones that its functions, views, policies and defaults read. The numbers are `current_setting`'s.
-const CUSTOM_SETTINGS: &str = r"select distinct found[1] from (
-        select case when prosrc = '' then pg_get_functiondef(oid) else prosrc end from pg_proc
-            where oid > 16383 and (prosrc = '' or prosrc ilike '%current_setting%')
-        union all select pg_get_ruledef(oid) from pg_rewrite
-            where oid > 16383 and ev_action::text ~ 'funcid (2077|3294) '
-        union all select concat(pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid))
-            from pg_policy
-        union all select pg_get_expr(adbin, adrelid) from pg_attrdef
-            where adbin::text ~ 'funcid (2077|3294) '
-    ) code (text), regexp_matches(text, 'current_setting\s*\(\s*''(\w+\.[\w.]+)''', 'gi') found
-    where found[1] <> 'ferrybox.role' limit 100";
+use super::stored_code::{self, StoredCode};
+
+const RUN_DEFERRED_TRIGGERS: &str =
+    "select 'set constraints all immediate; set constraints all deferred; '
+    from pg_constraint where contype = 't' and condeferred limit 1";
+
+const ATTEMPTED: &str = "read the connection's settings";
 
 /// A value with no special character can be set without a query to plan.
-const RESTORE: &str = r"select concat(
-        (select 'set constraints all immediate; set constraints all deferred; '
-        from pg_constraint where contype = 't' and condeferred limit 1),
-        'reset all; ',
+const RESTORE: &str = r"select concat('reset all; ',
         string_agg(format(case when value ~ '^[\w/]+\Z' and name not like '%.%' then 'set %s = %L; '
             else 'select set_config(%L, %L, false); ' end, name, value), ''),
         format('set local role %L; set local ferrybox.role = %L; ',
@@ -42,18 +35,38 @@ const RESTORE: &str = r"select concat(
 #[derive(Default)]
 pub(crate) struct Resets {
     custom_settings: OnceCell<Vec<String>>,
+    pub(super) stored_code: StoredCode,
+}
+
+/// SQL that runs an event's deferred triggers. Most databases have none.
+pub(super) async fn run_deferred_triggers(
+    database: &Database,
+    session: &mut Session,
+) -> Result<Option<String>, Error> {
+    Ok(session.query(database.sql(ATTEMPTED, RUN_DEFERRED_TRIGGERS)).await?.pop())
 }
 
 impl Resets {
-    /// SQL that gives `session` the settings and the role that it has now.
-    pub(crate) async fn sql_for(
+    /// SQL that gives `session` its settings and its role back.
+    pub(super) async fn sql_for(
         &self,
         database: &Database,
         session: &mut Session,
     ) -> Result<String, Error> {
-        const ATTEMPTED: &str = "read the connection's settings";
+        // Listing the settings costs as much as dozens of events. Only a user's pool sets any anew.
+        let watch = session.connection().and_then(|connection| connection.watch());
+        let known = watch.as_ref().map(Watch::settings);
+        if let Some(restore) = known.and_then(OnceLock::get) {
+            return Ok(restore.clone());
+        }
+        let restore = self.read(database, session).await?;
+        known.inspect(|known| drop(known.set(restore.clone())));
+        Ok(restore)
+    }
+
+    async fn read(&self, database: &Database, session: &mut Session) -> Result<String, Error> {
         let find = async || match database.has_users_pool() {
-            true => database.query(database.sql(ATTEMPTED, CUSTOM_SETTINGS)).await,
+            true => stored_code::custom_settings(database).await,
             false => Ok(Vec::new()),
         };
         let custom = self.custom_settings.get_or_try_init(find).await?.clone();
