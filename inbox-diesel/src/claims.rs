@@ -30,7 +30,7 @@ impl Recorder {
         Ok(Claims { jobs, next_due: next_due.map(wait_of) })
     }
 
-    /// Gives one job more queues, whose first messages can run in a group with its own.
+    /// Gives the jobs of one type more queues, whose first messages can run in a group with their own.
     async fn gather(
         &self,
         transaction: &mut Session,
@@ -40,15 +40,19 @@ impl Recorder {
     ) -> Result<(), Error> {
         let claimed = jobs.concat();
         let types = self.grouped_types(transaction, &claimed).await?;
-        let mut typed = types.into_iter().filter_map(|(queue, name)| Some((queue, name?)));
-        let Some((first, event_type)) = typed.find(|(_, name)| group_size(name) > 1) else {
-            return Ok(());
+        let mut names = types.iter().filter_map(|(_, name)| name.as_deref());
+        let Some(event_type) = names.find(|name| group_size(name) > 1) else { return Ok(()) };
+        let is_alike = |job: &&mut Vec<QueueId>| {
+            types
+                .iter()
+                .any(|(queue, name)| *queue == job[0] && name.as_deref() == Some(event_type))
         };
-        let (limit, except) = (group_size(&event_type) - 1, [except, &claimed].concat());
-        let more = self.take_alike(transaction, &event_type, limit, &except).await?;
-        if let Some(job) = jobs.iter_mut().find(|job| job[0] == first) {
-            job.extend(more);
-        }
+        let alike: Vec<_> = jobs.iter_mut().filter(is_alike).collect();
+        let limit = group_size(event_type).saturating_sub(1) * alike.len();
+        let except = [except, &claimed].concat();
+        let more = self.take_alike(transaction, event_type, limit, &except).await?;
+        let parts = more.chunks(more.len().div_ceil(alike.len()).max(1));
+        alike.into_iter().zip(parts).for_each(|(job, part)| job.extend(part));
         Ok(())
     }
 

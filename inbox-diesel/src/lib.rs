@@ -4,11 +4,14 @@ mod admission;
 mod claims;
 mod lookout;
 mod loops;
+mod permits;
 mod record;
 mod register;
+mod saga_counts;
 mod session;
 mod sql;
 mod transaction;
+mod turns;
 
 use std::sync::Arc;
 
@@ -20,6 +23,15 @@ use ferrybox_diesel::Database;
 ///
 /// [`Idempotent`](ferrybox_core::Idempotent) needs one. With one, every subscription also gets
 /// retries that survive a restart, and a slow or failing key no longer holds up the others.
+///
+/// ```
+/// # mod ferrybox { pub use ferrybox_core::*; pub use ferrybox_diesel::*; pub use ferrybox_inbox_diesel::*; }
+/// use ferrybox::{Database, Inbox, ServiceBuilder};
+///
+/// fn with_inbox(service: ServiceBuilder, database: &Database) -> ServiceBuilder {
+///     service.inbox(Inbox::new(database))
+/// }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Inbox {
     database: Database,

@@ -9,12 +9,12 @@ use ferrybox_core::internal::{HandledType, LoopHandle, Stage, Wiring};
 use ferrybox_diesel::Database;
 use ferrybox_diesel::internal::retention::Cleaner;
 use ferrybox_diesel::internal::{
-    Lease, Node, Role, handled_types, spawn_sampler, subscriptions, wait_of,
+    Lease, Node, Role, handled_types, spawn_sampler, subscriptions, tenants, wait_of,
 };
 
-use crate::register;
 use crate::session::Running;
 use crate::sql::{claims, handler};
+use crate::{register, saga_counts};
 
 /// How often a node notes that it still has its handlers.
 const RENEWING_HANDLERS: Duration = Duration::from_secs(60);
@@ -42,6 +42,7 @@ pub(crate) fn start(database: &Database, wiring: &Wiring) -> Arc<Running> {
     });
     Cleaner::of_inbox(database, wiring).spawn(wiring, "inbox/cleaner".to_owned());
     spawn_sampler(wiring, "inbox/sampler".to_owned(), database);
+    saga_counts::spawn(database, wiring);
     inbox
 }
 
@@ -103,6 +104,7 @@ async fn poll(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result
     }
     let names: Vec<_> = wiring.subscriptions.iter().map(|one| one.spec.name.as_str()).collect();
     let (mut mourned, mut renewed) = (HashSet::new(), Instant::now());
+    let mut known_pauses = None;
     while !handle.is_stopping() {
         if renewed.elapsed()
             > (wiring.settings.handlers.missing_handler_wait / 4).min(RENEWING_HANDLERS)
@@ -125,7 +127,12 @@ async fn poll(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result
             // An operator retired a subscription that still runs here.
             subscriptions::register(database, &wiring).await?;
         }
-        for (name, paused, due) in found {
+        let pauses = found.first().map(|(.., pauses)| *pauses);
+        if pauses.is_some() && pauses != known_pauses {
+            pass_on_pauses(database, &wiring).await?;
+            known_pauses = pauses;
+        }
+        for (name, paused, due, _) in found {
             let Some(one) = wiring.subscriptions.iter().find(|one| one.spec.name == name) else {
                 continue;
             };
@@ -140,6 +147,17 @@ async fn poll(inbox: Arc<Running>, wiring: Wiring, handle: LoopHandle) -> Result
             () = handle.sleep(wiring.settings.poll) => {}
             _ = nudges.changed() => {}
         }
+    }
+    Ok(())
+}
+
+async fn pass_on_pauses(database: &Database, wiring: &Wiring) -> Result<(), Error> {
+    let pauses = tenants::paused(database).await?;
+    for one in &*wiring.subscriptions {
+        let own = pauses
+            .iter()
+            .filter(|(only, ..)| only.as_ref().is_none_or(|name| *name == one.spec.name));
+        one.signals.set_paused_tenants(own.map(|(_, tenant, _)| tenant.clone()).collect());
     }
     Ok(())
 }

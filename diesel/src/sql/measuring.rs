@@ -113,3 +113,8 @@ pub(crate) async fn store_trend(
     transaction.execute_all(vec![insert, upsert]).await?;
     transaction.commit().await
 }
+
+pub(crate) async fn has_relay(database: &Database) -> Result<bool, Error> {
+    let count = "select count(*) from @nodes where role <> 'consumer' and expires_at > {now}";
+    Ok(database.query::<u64>(database.sql("look for a relay", count)).await? != [0])
+}

@@ -10,8 +10,11 @@ pub(crate) mod nodes;
 pub mod origin;
 pub mod outbox;
 pub mod processed;
+pub mod sagas;
 pub(crate) mod schema;
 pub mod subscriptions;
+pub mod tenants;
+mod twins;
 pub mod waiting;
 
 pub use message::{Kind, message_rows};

@@ -54,6 +54,8 @@ pub struct Load {
     /// Why it cannot read its broker.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cut_off_by: Option<String>,
+    /// Whether its breaker is open, and how many of its tenants' are.
+    pub open_breakers: (bool, usize),
 }
 
 /// A row of the nodes table.

@@ -5,6 +5,7 @@ use ferrybox_core::Origin;
 use crate::Database;
 use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
 use crate::dialect::mysql::hex;
+use crate::dialect::postgres::literal;
 use crate::statement::Statement;
 
 const NAMES: [&str; 3] = ["tenant", "correlation_id", "causation_id"];
@@ -30,10 +31,7 @@ pub fn statement(database: &Database, origin: &Origin) -> Option<Statement> {
 /// The same as plain SQL, for a handler's call. On PostgreSQL, none of them may be set yet.
 pub fn sql(database: &Database, origin: &Origin) -> String {
     let set = |(name, value): (&str, Option<&str>)| match database.engine() {
-        Postgres => {
-            let escaped = value?.replace('\\', "\\\\").replace('\'', "''").replace('\0', "");
-            Some(format!("set local ferrybox.{name} = E'{escaped}'; "))
-        }
+        Postgres => Some(format!("set local ferrybox.{name} = {}; ", literal(value?))),
         Sqlite => None,
         Mysql => Some(format!(
             "set @ferrybox_{name} = x'{}'; ",

@@ -8,6 +8,7 @@ use super::handled_types;
 use crate::Database;
 use crate::clock::micros;
 use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
+use crate::session::Session;
 use crate::statement::{FromRow, Row};
 
 /// A registered subscription.
@@ -38,7 +39,7 @@ impl FromRow for Registered {
     fn read(row: &mut Row) -> Option<Self> {
         let (name, patterns): (String, String) = row.take()?;
         let mut spec = SubscriptionSpec::new(&name, parse(&patterns));
-        (spec.group, spec.source, spec.ordered) = row.take()?;
+        (spec.group, spec.source, spec.ordered, spec.orders_within_tenant) = row.take()?;
         let (service, in_process, has_inbox, paused) = row.take()?;
         let kept = parse(&row.take::<Option<String>>()?.filter(|_| has_inbox).unwrap_or_default());
         Some(Self { spec, service, in_process, has_inbox, paused, kept })
@@ -53,13 +54,27 @@ pub async fn all(database: &Database) -> Result<Vec<Registered>, Error> {
         Mysql => "group_concat(pattern separator ' ')",
     };
     let read = format!(
-        "select name, patterns, queue_group, source, ordered, service, in_process, has_inbox, paused,
+        "select name, patterns, queue_group, source, ordered, orders_within_tenant,
+             service, in_process, has_inbox, paused,
              (select {joined} from @handled_types
               where subscription = name and not dropped and seen_at > {{now}} - $kept_for)
          from @subscriptions order by name"
     );
     let read = database.sql("read the subscriptions", read);
     database.query_prepared(read.bind("kept_for", micros(HandledType::FORGOTTEN_AFTER))).await
+}
+
+/// Whether it is registered with order within a tenant.
+pub async fn orders_within_tenant(
+    database: &Database,
+    transaction: &mut Session,
+    name: &str,
+) -> Result<bool, Error> {
+    let select = "select 1 from @subscriptions where name = $name and orders_within_tenant";
+    Ok(transaction
+        .execute(database.sql("read the subscription", select).bind("name", name))
+        .await?
+        > 0)
 }
 
 /// The flag that says that a subscription was retired.
@@ -88,17 +103,21 @@ pub async fn register(database: &Database, wiring: &Wiring) -> Result<(), Error>
         let patterns: Vec<_> = spec.patterns.iter().map(|pattern| pattern.as_str()).collect();
         let upsert = match database.engine() {
             Postgres | Sqlite => {
-                "insert into @subscriptions (name, service, patterns, source, ordered, in_process, has_inbox, queue_group)
-                 values ($name, $service, $patterns, $source, $ordered, $in_process, $has_inbox, $group)
+                "insert into @subscriptions (name, service, patterns, source, ordered, in_process, has_inbox, queue_group,
+                     orders_within_tenant)
+                 values ($name, $service, $patterns, $source, $ordered, $in_process, $has_inbox, $group, $within_tenant)
                  on conflict (name) do update
                  set service = $service, patterns = $patterns, source = $source, ordered = $ordered,
-                     in_process = $in_process, has_inbox = $has_inbox, queue_group = $group"
+                     in_process = $in_process, has_inbox = $has_inbox, queue_group = $group,
+                     orders_within_tenant = $within_tenant"
             }
             Mysql => {
-                "insert into @subscriptions (name, service, patterns, source, ordered, in_process, has_inbox, queue_group)
-                 values ($name, $service, $patterns, $source, $ordered, $in_process, $has_inbox, $group)
+                "insert into @subscriptions (name, service, patterns, source, ordered, in_process, has_inbox, queue_group,
+                     orders_within_tenant)
+                 values ($name, $service, $patterns, $source, $ordered, $in_process, $has_inbox, $group, $within_tenant)
                  on duplicate key update service = $service, patterns = $patterns, source = $source,
-                     ordered = $ordered, in_process = $in_process, has_inbox = $has_inbox, queue_group = $group"
+                     ordered = $ordered, in_process = $in_process, has_inbox = $has_inbox, queue_group = $group,
+                     orders_within_tenant = $within_tenant"
             }
         };
         let upsert = database
@@ -108,6 +127,7 @@ pub async fn register(database: &Database, wiring: &Wiring) -> Result<(), Error>
             .bind("patterns", patterns.join(" "))
             .bind("source", spec.source.clone())
             .bind("ordered", spec.ordered)
+            .bind("within_tenant", spec.orders_within_tenant)
             .bind("in_process", wiring.transport.capabilities().in_process)
             .bind("has_inbox", has_inbox)
             .bind("group", &*spec.group);

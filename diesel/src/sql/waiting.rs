@@ -1,14 +1,16 @@
 //! Waiting deliveries and their queues.
 //!
 //! Whoever changes a queue's messages first locks its row, and last settles it. So a row exists
-//! exactly while its queue has messages, and is due when the first of them is. No message is ever
-//! promoted: the first is found by query.
+//! exactly while its queue has messages, is due when the first of them is, and has its tenant. No
+//! message is ever promoted: the first is found by query.
 
-use std::collections::{HashMap, HashSet};
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use ferrybox_core::internal::{Fingerprint, Item, QueueId};
-use ferrybox_core::{Error, EventId, Message, attribute};
+use ferrybox_core::{Error, ErrorKind, EventId, Message, attribute};
 
+use super::twins::queues_to_join;
 use super::{message_rows, processed};
 use crate::Database;
 use crate::dialect::Engine::{Mysql, Postgres, Sqlite};
@@ -16,6 +18,7 @@ use crate::session::Session;
 use crate::statement::Rows;
 
 const STORING: &str = "store a waiting delivery";
+const LOCKING: &str = "lock a waiting key";
 const SETTLING: &str = "update a waiting key";
 
 /// The queues as rows, in one order for everyone, so that no two transactions wait for each other.
@@ -44,7 +47,7 @@ pub async fn lock(
              on duplicate key update due_at = due_at"
         }
     };
-    let lock = database.sql("lock a waiting key", lock).bind("subscription", subscription);
+    let lock = database.sql(LOCKING, lock).bind("subscription", subscription);
     transaction.execute(lock.rows(in_lock_order(queues))).await.map(drop)
 }
 
@@ -170,8 +173,8 @@ pub async fn settle(
         Postgres | Sqlite => (
             "delete from @queues as known where queue {in $queues}
              and (select 1 from @waiting w where w.queue = known.queue order by rank, seq limit 1) is null",
-            "update @queues as known set due_at = (
-                 select due_at from @waiting w where w.queue = known.queue order by rank, seq limit 1
+            "update @queues as known set (due_at, first_tenant) = (
+                 select due_at, coalesce(w.tenant, '') from @waiting w where w.queue = known.queue order by rank, seq limit 1
              ) where queue {in $queues}",
         ),
         Mysql => return settle_on_mysql(database, transaction, queues).await,
@@ -190,16 +193,19 @@ async fn settle_on_mysql(
     queues: Vec<QueueId>,
 ) -> Result<usize, Error> {
     let sql = |template| database.sql(SETTLING, template);
-    let select = sql("select queue, (select due_at from @waiting w force index (by_queue)
+    let select = sql("select known.queue, first.due_at, first.tenant from @queues known
+        left join @waiting first force index (by_seq) on first.seq = (select seq from @waiting w force index (by_queue)
             where w.queue = known.queue order by w.rank, w.seq limit 1)
-        from @queues known where queue {in $queues}");
-    let (mut empty, mut others) = (Rows::new("queue"), Rows::new("queue, due_at"));
-    for (queue, due_at) in
-        transaction.query::<(QueueId, Option<i64>)>(select.bind("queues", queues)).await?
-    {
+        where known.queue {in $queues}");
+    let (mut empty, mut others) = (Rows::new("queue"), Rows::new("queue, due_at, tenant"));
+    let firsts: Vec<(QueueId, Option<i64>, Option<String>)> =
+        transaction.query(select.bind("queues", queues)).await?;
+    for (queue, due_at, tenant) in firsts {
         match due_at {
             None => empty.push([queue.into()]),
-            Some(due_at) => others.push([queue.into(), due_at.into()]),
+            Some(due_at) => {
+                others.push([queue.into(), due_at.into(), tenant.unwrap_or_default().into()])
+            }
         }
     }
     let delete = sql(
@@ -207,7 +213,7 @@ async fn settle_on_mysql(
     );
     let update = sql(
         "update {rows} straight_join @queues q force index (primary) on q.queue = unhex(r.queue)
-        set q.due_at = r.due_at",
+        set q.due_at = r.due_at, q.first_tenant = unhex(r.tenant)",
     );
     let remaining = others.len();
     transaction.execute_all(vec![delete.rows(empty), update.rows(others)]).await.map(|()| remaining)
@@ -223,9 +229,61 @@ pub async fn append(
     if items.is_empty() {
         return Ok(0);
     }
-    let queues: Vec<_> = items.iter().map(|item| item.queue).collect();
-    lock(database, transaction, subscription, &queues).await?;
-    let inserted = insert(database, transaction, subscription, items).await?;
-    settle(database, transaction, &queues).await?;
+    let queues = queues_to_join(database, transaction, subscription, items).await?;
+    let is_moved = items.iter().zip(&queues).any(|(item, queue)| item.queue != *queue);
+    let place =
+        |(item, queue): (&Item, &QueueId)| Item { queue: *queue, message: item.message.clone() };
+    let placed: Cow<'_, [Item]> = match is_moved {
+        true => items.iter().zip(&queues).map(place).collect(),
+        false => items.into(),
+    };
+    let created = lock_for(database, transaction, subscription, &placed).await?;
+    let inserted = insert(database, transaction, subscription, &placed).await?;
+    // A node with the other setting may have just stored copies, in the other queue.
+    if (1..items.len()).contains(&inserted)
+        && queues_to_join(database, transaction, subscription, items).await? != queues
+    {
+        return Err(Error::new(ErrorKind::Contention, STORING, "another node stored the same key"));
+    }
+    // A new row is right already if its first item is its first message. A schedule's goes last.
+    let is_as_given =
+        inserted == items.len() && items.iter().all(|item| item.message.schedule_name().is_none());
+    let is_stale = |queue: &QueueId| !is_as_given || !created.contains(queue);
+    let stale: Vec<_> = queues.into_iter().filter(is_stale).collect();
+    if !stale.is_empty() {
+        settle(database, transaction, &stale).await?;
+    }
     Ok(inserted)
+}
+
+/// Locks the items' queues. Returns those that it knows it has created, each under its first item's tenant.
+async fn lock_for(
+    database: &Database,
+    transaction: &mut Session,
+    subscription: &str,
+    items: &[Item],
+) -> Result<HashSet<QueueId>, Error> {
+    let firsts: BTreeMap<_, _> =
+        items.iter().rev().map(|item| (item.queue, item.tenant())).collect();
+    let upsert = match database.engine() {
+        Postgres => {
+            "with locked as (
+                 insert into @queues as known (queue, subscription, due_at, first_tenant)
+                 select queue, $subscription, {now}, tenant from {rows} order by n
+                 on conflict (queue) do update set due_at = known.due_at returning queue, xmax
+             ) select queue from locked where xmax = 0"
+        }
+        Sqlite | Mysql => {
+            let queues: Vec<_> = firsts.into_keys().collect();
+            return lock(database, transaction, subscription, &queues)
+                .await
+                .map(|()| HashSet::new());
+        }
+    };
+    let mut rows = Rows::new("queue, tenant");
+    firsts
+        .into_iter()
+        .for_each(|(queue, tenant)| rows.push([queue.into(), tenant.as_str().into()]));
+    let upsert = database.sql(LOCKING, upsert).bind("subscription", subscription).rows(rows);
+    Ok(transaction.query(upsert).await?.into_iter().collect())
 }

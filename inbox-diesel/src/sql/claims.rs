@@ -15,14 +15,14 @@ const MOST_BYTES_READ: usize = 8 << 20;
 
 /// Whether `$node` may claim the queue `known`. It may claim its own again, so a claim that it has lost
 /// track of does not stay taken, and another node can hand it one.
-const CLAIMABLE: &str = "coalesce(
+pub(super) const CLAIMABLE: &str = "coalesce(
     (select 1 from @nodes node where node.id = known.owner and not gone and node.id <> $node), 0) <> 1";
 
 /// Takes the claim. One that a dead node left makes the queue a suspect.
 const TAKE_CLAIM: &str = "set suspect = suspect or coalesce(owner <> $node, false), owner = $node";
 
 /// The type of the first message of the queue `known`, if that may run in a group.
-const GROUPED_TYPE: &str = "(select case when attempts = 0 and not suspect then type end
+pub(super) const GROUPED_TYPE: &str = "(select case when attempts = 0 and not suspect then type end
     from @waiting w where w.queue = known.queue order by w.rank, w.seq limit 1)";
 
 /// A waiting message: its queue, whether it is due, its attempts, whether the queue is a suspect, its
@@ -37,18 +37,22 @@ fn free(database: &Database) -> String {
     )
 }
 
+/// Changes whenever the paused tenants do: their count, and the latest of their times.
+pub(crate) type PausesStamp = (i64, Option<i64>);
+
 /// For each of these subscriptions: whether it is paused, and the microseconds until the node has a
 /// queue of it to claim.
 pub(crate) async fn next_due(
     database: &Database,
     node: Uuid,
     names: Vec<&str>,
-) -> Result<Vec<(String, bool, Option<i64>)>, Error> {
+) -> Result<Vec<(String, bool, Option<i64>, PausesStamp)>, Error> {
     let select = format!(
         "select name, paused, (
              select due_at - {{now}} from @queues known
              where subscription = name and {CLAIMABLE} order by due_at limit 1
-         ) from @subscriptions where name {{in $names}}"
+         ), (select count(*) from @paused_tenants), (select max(since) from @paused_tenants)
+         from @subscriptions where name {{in $names}}"
     );
     database
         .query(
@@ -59,7 +63,7 @@ pub(crate) async fn next_due(
 
 impl Recorder {
     /// Claims the queues that `select` finds and locks, and returns them.
-    async fn take(
+    pub(super) async fn take(
         &self,
         transaction: &mut Session,
         select: String,

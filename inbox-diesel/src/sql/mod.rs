@@ -4,7 +4,9 @@ pub(crate) mod admission;
 pub(crate) mod claims;
 pub(crate) mod handler;
 pub(crate) mod locks;
+pub(crate) mod permits;
 pub(crate) mod recording;
+pub(crate) mod turns;
 
 use std::borrow::Cow;
 

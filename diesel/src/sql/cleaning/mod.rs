@@ -52,6 +52,11 @@ impl Expiring {
     };
     pub(crate) const OWN_IDS: Self =
         Self { spared_unless: "subscription {in $names}", ..Self::ALL_IDS };
+    pub(crate) const SPENT_SAGAS: Self = Self {
+        time: "spent_at",
+        spared_unless: "not exists (select 1 from @saga_messages kept where kept.instance = expired.instance)",
+        ..by_age("sagas", "instance")
+    };
     pub(crate) const SPENT_REMINDERS: Self = Self {
         time: "due_at",
         spared_unless: "not exists (select 1 from @delayed where id = expired.id)",
