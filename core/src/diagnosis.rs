@@ -37,7 +37,6 @@ impl Diagnosis {
     }
 
     /// Adds a finding if `place` keeps messages for less than an outage may take.
-    #[doc(hidden)]
     pub fn check_retention(&mut self, place: &str, kept: std::time::Duration) {
         if kept.as_secs() < 3600 {
             let risk = format!(

@@ -26,11 +26,16 @@ pub mod attribute;
 pub mod cloudevents;
 mod codec;
 mod diagnosis;
+mod due;
 mod envelope;
 mod error;
 mod event;
+mod event_bus;
+mod header_names;
 mod identity;
 mod ids;
+#[cfg(feature = "diesel")]
+mod ids_in_diesel;
 mod json_text;
 #[doc(hidden)]
 pub mod limits;
@@ -41,6 +46,8 @@ mod redact;
 
 #[cfg(feature = "runtime")]
 mod bus;
+#[cfg(feature = "runtime")]
+mod calendar;
 #[cfg(feature = "runtime")]
 mod consumer;
 #[cfg(feature = "runtime")]
@@ -66,6 +73,8 @@ mod retry;
 #[cfg(feature = "runtime")]
 mod running;
 #[cfg(feature = "runtime")]
+pub mod saga;
+#[cfg(feature = "runtime")]
 mod schedule;
 #[cfg(feature = "runtime")]
 mod service;
@@ -80,15 +89,19 @@ mod supervision;
 #[cfg(feature = "runtime")]
 mod telemetry;
 #[cfg(feature = "runtime")]
+mod tenancy;
+#[cfg(feature = "runtime")]
 pub mod transport;
 #[cfg(feature = "runtime")]
 mod type_map;
 
 pub use codec::{Codec, Json};
 pub use diagnosis::{Diagnosis, Finding};
+pub use due::Due;
 pub use envelope::Envelope;
 pub use error::{BoxError, Error, ErrorKind};
-pub use event::{Command, Event, IntoMessage};
+pub use event::{Command, Event, Failed, FailureKind, IntoMessage, Refusable};
+pub use event_bus::EventBus;
 pub use ferrybox_macros::Event;
 #[cfg(feature = "auto-register")]
 pub use ferrybox_macros::handler;
@@ -101,11 +114,13 @@ pub use {bytes, jiff, serde, uuid};
 pub use {opentelemetry, tracing_opentelemetry};
 
 with_runtime! {
-    pub use bus::{Bus, EventBus};
+    pub use bus::Bus;
+    pub use calendar::Calendar;
     pub use cron::Cron;
     pub use handler::{
-        Context, Handler, HandlerLayer, HandlerService, Idempotent, IntoHandler,
-        Invocation, State, TransactionalHandler,
+        AnyError, CommandHandler, Context, Handler, HandlerLayer, HandlerService, Idempotent, IntoHandler,
+        Invocation, Method, State, TransactionalCommandHandler, TransactionalHandler, any_error,
+        method,
     };
     pub use handler_error::HandlerError;
     pub use isolation::Isolation;
@@ -114,7 +129,11 @@ with_runtime! {
     pub use service::{Monitor, Service, ServiceBuilder};
     pub use settings::Settings;
     pub use subscription::Subscription;
-    pub use supervision::{BatchReport, Health, LoopHealth, LoopState, SubscriptionHealth};
+    pub use supervision::{
+        BatchReport, FailureReport, HandledBatch, Health, LoopHealth, LoopState, Report,
+        SubscriptionHealth,
+    };
+    pub use tenancy::{Breaker, Limit, TenantScope};
     pub use transport::{DeadLetter, Transport};
     pub use tower;
 }
@@ -122,13 +141,16 @@ with_runtime! {
 /// What the other ferrybox crates and macros build on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use ferrybox_macros::manual_page;
     #[cfg(feature = "auto-register")]
     pub use inventory;
 
     pub use crate::codec::is_json;
     pub use crate::envelope::{MASK, Metadata};
     pub use crate::error::{abridged, describe, printable};
-    pub use crate::event::{Field, Nested, NotNested, Sensitive};
+    pub use crate::event::{
+        Field, KeyPart, Nested, NotNested, Notice, PlainKeyPart, Sensitive, join_key,
+    };
     pub use crate::identity::Fingerprint;
     pub use crate::json_text::{escape_controls, reformat_json};
     pub use crate::redact::Secrets;
@@ -137,7 +159,7 @@ pub mod internal {
 
     with_runtime! {
         pub use crate::duration_text::LONGEST_WAIT;
-        pub use crate::handler::EventType;
+        pub use crate::handler::{EventType, method_of_state};
         pub use crate::handler_error::causes;
         pub use crate::publisher::Publisher;
         pub use crate::register::{HandledType, Handles, Register};
@@ -146,6 +168,7 @@ pub mod internal {
         pub use crate::store::*;
         pub use crate::supervision::{Backoff, LoopHandle, Observer, Stage, Supervisor};
         pub use crate::telemetry::{Activity, Backlog, Calls, Latencies, Metrics, end_send, send_span};
+        pub use crate::tenancy::ScopePart;
         pub use crate::type_map::{TypeMap, TypeName};
     }
 }

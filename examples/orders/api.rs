@@ -84,5 +84,5 @@ async fn main() -> Result<(), BoxError> {
     println!("listening on {}", listener.local_addr()?);
     let serving = axum::serve(listener, app)
         .with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) });
-    Ok(service.run_until(serving.into_future()).await?)
+    service.run_beside(serving).await
 }

@@ -93,6 +93,10 @@ async fn wiring_mistakes_fail_at_start_up_by_name() {
         (new().subscription(sub().on(ignore).pattern("a.#")), "the pattern \"a.#\""),
         (new().subscription(sub().on(ignore).concurrency(0)), "concurrency`: 0 is not from 1"),
         (new().subscription(sub().on(audit).pattern("**")), "takes State<alloc::sync::Arc<"),
+        (
+            new().subscribe("x", async |_: Envelope<Step>, _: State<ferrybox::Outbox>| Ok(())),
+            "give the service `.outbox(..)`",
+        ),
         (builder().0.subscribe("x", audit), "needs `.pattern(..)`"),
         (new().subscribe("x", obey).subscribe("y", obey), "\"x\" and \"y\" both handle"),
         (new().subscription(sub().on(obey).on(ignore)), "needs a subscription of its own"),
@@ -367,6 +371,7 @@ fn a_url_picks_the_transport_or_names_the_missing_feature() {
         ("amqps://h", "rabbitmq", "`amqp`"),
         ("kafka://h:1", "kafka", "`kafka`"),
         ("nats://h", "nats", "`nats`"),
+        ("Endpoint=sb://h/;SharedAccessKeyName=a;SharedAccessKey=b", "servicebus", "`servicebus`"),
     ] {
         match system(url) {
             Ok(found) => assert_eq!(found, name),

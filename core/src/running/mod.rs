@@ -20,6 +20,8 @@ pub struct RunningSubscription {
     pub sensitive_types: Vec<(&'static str, String)>,
     /// Its handler slots on this node.
     pub concurrency: usize,
+    /// Whether it is a saga's.
+    pub is_saga: bool,
     /// Whether it has transactions, and has not chosen their level.
     pub lacks_isolation: bool,
     /// The line to its dispatcher.

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::transport::Sink;
-use crate::{Error, EventId, Message};
+use crate::{Error, EventId, Message, TenantId};
 
 /// How many messages run under a committed claim after a node is found to have died.
 const CAREFUL_RUNS: usize = 64;
@@ -43,6 +43,9 @@ pub struct Signals {
     due: Mutex<Option<Instant>>,
     outage: Mutex<Option<Error>>,
     paused: AtomicBool,
+    paused_tenants: Mutex<Arc<HashSet<TenantId>>>,
+    breaker_is_open: AtomicBool,
+    open_tenant_breakers: AtomicUsize,
     careful_runs: AtomicUsize,
     running: AtomicUsize,
     unsettled: AtomicUsize,
@@ -60,6 +63,9 @@ impl Signals {
             due: Mutex::default(),
             outage: Mutex::default(),
             paused: AtomicBool::new(false),
+            paused_tenants: Mutex::default(),
+            breaker_is_open: AtomicBool::new(false),
+            open_tenant_breakers: AtomicUsize::new(0),
             careful_runs: AtomicUsize::new(0),
             running: AtomicUsize::new(0),
             unsettled: AtomicUsize::new(0),
@@ -80,6 +86,26 @@ impl Signals {
         if self.paused.swap(paused, Relaxed) != paused {
             self.changed.notify_one();
         }
+    }
+
+    /// Stops the start of these tenants' handlers, and resumes the others'.
+    pub fn set_paused_tenants(&self, tenants: HashSet<TenantId>) {
+        *self.paused_tenants.lock() = Arc::new(tenants);
+        self.changed.notify_one();
+    }
+
+    /// Whether the whole subscription's breaker is open, and how many tenants' are.
+    pub fn open_breakers(&self) -> (bool, usize) {
+        (self.breaker_is_open.load(Relaxed), self.open_tenant_breakers.load(Relaxed))
+    }
+
+    pub(crate) fn set_open_breakers(&self, whole: bool, tenants: usize) {
+        self.breaker_is_open.store(whole, Relaxed);
+        self.open_tenant_breakers.store(tenants, Relaxed);
+    }
+
+    pub(crate) fn paused_tenants(&self) -> Arc<HashSet<TenantId>> {
+        self.paused_tenants.lock().clone()
     }
 
     /// Says that a node with this subscription died. Whatever killed it is about to come again, so

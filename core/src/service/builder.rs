@@ -8,13 +8,18 @@ use crate::consumer::{Consumer, Node, Offer, Wired};
 use crate::handler::Surroundings;
 use crate::publisher::Publisher;
 use crate::running::{RunningSubscription, Signals};
+use crate::saga::{Saga, SagaState};
 use crate::schedule::CheckedSchedule;
 use crate::store::{InboxStore, OutboxStore, Wiring};
-use crate::supervision::{BatchReport, Hooks, Observer, Supervisor};
+use crate::supervision::{
+    BatchReport, FailureReport, HandledBatch, Hooks, Observer, Report, Supervisor, Worker,
+};
+use crate::tenancy::TenantHooks;
 use crate::transport::{DeadLetter, Sink, Transport};
 use crate::type_map::TypeMap;
 use crate::{
-    Bus, Error, ErrorKind, HandlerLayer, IntoHandler, Schedule, Settings, Subscription, limits,
+    BoxError, Bus, Error, ErrorKind, HandlerLayer, IntoHandler, Schedule, Settings, Subscription,
+    TenantId, TenantScope, limits,
 };
 
 /// Puts a [`Service`] together.
@@ -23,6 +28,8 @@ pub struct ServiceBuilder {
     name: String,
     transport: Arc<dyn Transport>,
     settings: Settings,
+    /// The settings before any `configure`.
+    given: Settings,
     outboxes: Vec<Box<dyn OutboxStore>>,
     inbox: Option<Box<dyn InboxStore>>,
     subscriptions: Vec<Subscription>,
@@ -30,6 +37,9 @@ pub struct ServiceBuilder {
     layers: Vec<Arc<dyn HandlerLayer>>,
     state: TypeMap,
     hooks: Hooks,
+    workers: Vec<Worker>,
+    tenant_hooks: TenantHooks,
+    keeps_pace: bool,
 }
 
 impl ServiceBuilder {
@@ -38,6 +48,7 @@ impl ServiceBuilder {
             name: name.to_owned(),
             transport,
             settings: Settings::default(),
+            given: Settings::default(),
             outboxes: Vec::new(),
             inbox: None,
             subscriptions: Vec::new(),
@@ -45,12 +56,18 @@ impl ServiceBuilder {
             layers: Vec::new(),
             state: TypeMap::default(),
             hooks: Hooks::default(),
+            workers: Vec::new(),
+            tenant_hooks: TenantHooks::default(),
+            keeps_pace: true,
         }
     }
 
-    /// Replaces the default settings.
+    /// Replaces the default settings. What [`configure`](Self::configure) has changed stays so,
+    /// unless `settings` has something other than the default for it.
     pub fn settings(mut self, settings: Settings) -> Self {
-        self.settings = settings;
+        let configured = std::mem::replace(&mut self.settings, settings.clone());
+        self.settings.keep_changes(&self.given, &configured);
+        self.given = settings;
         self
     }
 
@@ -83,6 +100,11 @@ impl ServiceBuilder {
         self
     }
 
+    /// Adds a saga. The service needs an inbox and an outbox on one database.
+    pub fn saga<S: SagaState>(self, saga: Saga<S>) -> Self {
+        self.subscription(saga.into())
+    }
+
     /// Adds a subscription for every function marked `#[handler]` in the program.
     ///
     /// The linker drops a crate that nothing names, so a crate that has only handlers needs
@@ -111,7 +133,33 @@ impl ServiceBuilder {
         self
     }
 
-    /// Calls `hook` once every loop is running. Like all hooks, it must not block.
+    /// [`Subscription::tenant_weights`], for each subscription that has none of its own.
+    pub fn tenant_weights(
+        mut self,
+        weight: impl Fn(&TenantId) -> u32 + Send + Sync + 'static,
+    ) -> Self {
+        self.tenant_hooks.weight = Some(Arc::new(weight));
+        self
+    }
+
+    /// [`Subscription::tenant_scope`], for each subscription that has none of its own.
+    pub fn tenant_scope(
+        mut self,
+        scope: impl Fn(&TenantId) -> TenantScope + Send + Sync + 'static,
+    ) -> Self {
+        self.tenant_hooks.scope = Some(Arc::new(scope));
+        self
+    }
+
+    /// Leaves out rates and breakers, which go by a clock that a test cannot move.
+    #[doc(hidden)]
+    pub fn without_pacing(mut self) -> Self {
+        self.keeps_pace = false;
+        self
+    }
+
+    /// Calls `hook` once every loop is running. Like all hooks but those of
+    /// [`on_async`](Self::on_async), it must not block.
     pub fn on_started(mut self, hook: impl Fn() + Send + Sync + 'static) -> Self {
         self.hooks.started.push(Box::new(move |()| hook()));
         self
@@ -126,6 +174,41 @@ impl ServiceBuilder {
     /// Calls `hook` each time a relay has removed rows from its outbox.
     pub fn on_batch_done(mut self, hook: impl Fn(&BatchReport) + Send + Sync + 'static) -> Self {
         self.hooks.batch_done.push(Box::new(hook));
+        self
+    }
+
+    /// Calls `hook` each time a handler has succeeded with a message or a batch, after the commit.
+    pub fn on_handled(mut self, hook: impl Fn(&HandledBatch) + Send + Sync + 'static) -> Self {
+        self.hooks.handled.push(Box::new(hook));
+        self
+    }
+
+    /// Calls `hook` for each failure on this node after which a message waits or is dead.
+    pub fn on_failure(mut self, hook: impl Fn(&FailureReport) + Send + Sync + 'static) -> Self {
+        self.hooks.failure.push(Box::new(hook));
+        self
+    }
+
+    /// Calls an async `hook` for each [`Report`] of the type that it takes, one at a time.
+    ///
+    /// The service does not wait for it, except at shutdown, for one more `shutdown_deadline`. A hook
+    /// that is 1,024 reports behind misses the next ones, with a warning.
+    ///
+    /// ```
+    /// # use ferrybox_core as ferrybox;
+    /// use ferrybox::{DeadLetter, ServiceBuilder};
+    ///
+    /// fn with_alerts(service: ServiceBuilder) -> ServiceBuilder {
+    ///     service.on_async(async |letter: DeadLetter| page(letter.reason()).await)
+    /// }
+    ///
+    /// async fn page(_text: &str) {}
+    /// ```
+    pub fn on_async<T: Report, Fut: Future<Output = ()> + Send>(
+        mut self,
+        hook: impl FnOnce(T) -> Fut + Clone + Send + Sync + 'static,
+    ) -> Self {
+        self.workers.push(self.hooks.add_async(hook));
         self
     }
 
@@ -151,6 +234,14 @@ impl ServiceBuilder {
         self.start()?.run_until(signal).await
     }
 
+    /// Starts the service, and runs it [beside a task](Service::run_beside).
+    pub async fn run_beside<T, E: Into<BoxError>>(
+        self,
+        task: impl IntoFuture<Output = Result<T, E>>,
+    ) -> Result<(), BoxError> {
+        self.start()?.run_beside(task).await
+    }
+
     /// Checks the wiring and starts the loops, without waiting for the database or the broker.
     pub fn start(mut self) -> Result<Service, Error> {
         limits::check_name("service", &self.name)?;
@@ -170,7 +261,7 @@ impl ServiceBuilder {
         first_outbox.inspect(|outbox| outbox.provide(&mut self.state));
         let publisher = first_outbox.map_or_else(|| Publisher::new(&self.name), |o| o.publisher());
         let schedules = self.check_schedules(&publisher)?;
-        let wired = self.wire_subscriptions()?;
+        let (wired, inbox_has_outbox) = (self.wire_subscriptions()?, self.inbox_has_outbox());
 
         crate::panics::watch();
         let observer = Observer::new(self.hooks, self.transport.capabilities().system);
@@ -184,6 +275,7 @@ impl ServiceBuilder {
                     handles: wired.handles.clone(),
                     sensitive_types: wired.sensitive_types(),
                     concurrency: wired.settings.concurrency,
+                    is_saga: wired.is_saga,
                     lacks_isolation: wired.lacks_isolation(),
                     signals: Arc::new(Signals::new(sink)),
                 };
@@ -205,6 +297,7 @@ impl ServiceBuilder {
             inbox: self.inbox.map(|inbox| inbox.start(&wiring)),
             bus: bus.clone(),
             publisher,
+            inbox_has_outbox,
             observer: wiring.observer.clone(),
             suspects: Default::default(),
             work: Default::default(),
@@ -217,6 +310,7 @@ impl ServiceBuilder {
                 subscription: wired.spec.name.clone(),
                 shutdown: wiring.supervisor.shutdown_token().clone(),
                 state: self.state.clone(),
+                publisher: node.publisher.clone(),
             };
             let ends = (running.signals.clone(), deliveries);
             Consumer::start(wired, node.clone(), surroundings, ends, &wiring.supervisor);
@@ -227,7 +321,7 @@ impl ServiceBuilder {
         let subscriptions: Vec<_> = wiring.subscriptions.iter().map(|one| &one.spec.name).collect();
         let (transport, relays) = (wiring.transport.capabilities().system, self.outboxes.len());
         tracing::info!(service = wiring.service, transport, relays, ?subscriptions, "starting");
-        Ok(Service::new(wiring, bus))
+        Ok(Service::new(wiring, bus, self.workers))
     }
 
     fn mistake(&self, reason: String) -> Error {
@@ -238,26 +332,35 @@ impl ServiceBuilder {
         self.inbox.as_ref().is_some_and(|inbox| inbox.database_id() == outbox.database_id())
     }
 
+    fn inbox_has_outbox(&self) -> bool {
+        self.outboxes.iter().any(|one| self.shares_inbox_database(&**one))
+    }
+
     fn wire_subscriptions(&mut self) -> Result<Vec<Wired>, Error> {
         let subscriptions = std::mem::take(&mut self.subscriptions);
         let offer = Offer {
             settings: &self.settings,
-            capabilities: self.transport.capabilities(),
+            transport: &*self.transport,
             connection: self.inbox.as_ref().map(|inbox| inbox.connection_type()),
-            inbox_has_outbox: self.outboxes.iter().any(|one| self.shares_inbox_database(&**one)),
+            inbox_has_outbox: self.inbox_has_outbox(),
             state: &self.state,
             layers: &self.layers,
+            tenant_hooks: &self.tenant_hooks,
+            keeps_pace: self.keeps_pace,
         };
         let wire = |subscription| Wired::new(subscription, &offer);
         let wired = subscriptions.into_iter().map(wire).collect::<Result<Vec<_>, _>>()?;
-        let (mut names, mut groups) = (HashMap::new(), HashMap::new());
+        let (mut names, mut receivers) = (HashMap::new(), HashMap::new());
         for Wired { spec, .. } in &wired {
             if names.insert(&spec.name, ()).is_some() {
                 return Err(self.mistake(format!("two subscriptions are named {:?}", spec.name)));
             }
-            if let Some(other) = groups.insert(&spec.group, &spec.name) {
-                let reason = format!("{other:?} and {:?} both handle {}", spec.name, spec.group);
-                return Err(self.mistake(reason));
+            for command in &spec.commands {
+                if let Some(other) = receivers.insert(command, &spec.name) {
+                    let reason =
+                        format!("{other:?} and {:?} both handle command.{command}", spec.name);
+                    return Err(self.mistake(reason));
+                }
             }
         }
         Ok(wired)

@@ -5,6 +5,7 @@ use crate::{Error, ErrorKind};
 
 const PREFIX: &str = "FERRYBOX_";
 const SECTIONS: [&str; 3] = ["handlers", "relay", "retention"];
+const TABLES: [&str; 5] = ["retry", "limit", "tenant_limit", "breaker", "tenant_breaker"];
 /// Variables under the prefix that belong to the command line and the test servers.
 const NOT_SETTINGS: [&str; 4] = ["test_", "dashboard_", "namespace", "log"];
 
@@ -44,13 +45,15 @@ fn is_from_kubernetes(name: &str) -> bool {
 }
 
 fn path(name: &str) -> Vec<&str> {
-    match name.split_once('_').filter(|(section, _)| SECTIONS.contains(section)) {
-        Some((section, rest)) => match rest.strip_prefix("retry_") {
-            Some(field) => vec![section, "retry", field],
-            None => vec![section, rest],
-        },
-        None => vec![name],
-    }
+    let Some((section, rest)) =
+        name.split_once('_').filter(|(section, _)| SECTIONS.contains(section))
+    else {
+        return vec![name];
+    };
+    let within = |table: &'static str| {
+        Some(vec![section, table, rest.strip_prefix(table)?.strip_prefix('_')?])
+    };
+    TABLES.into_iter().find_map(within).unwrap_or_else(|| vec![section, rest])
 }
 
 fn value(name: &str, text: &str) -> Value {
@@ -76,7 +79,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::RetryPolicy;
+    use crate::{Breaker, Limit, RetryPolicy};
 
     fn load(variables: &[(&str, &str)]) -> Result<Settings, Error> {
         Settings::from_vars(variables.iter().map(|(a, b)| (a.to_string(), b.to_string())))
@@ -93,6 +96,8 @@ mod tests {
             ("FERRYBOX_RELAY_BATCH", "50"),
             ("FERRYBOX_HANDLERS_IDEMPOTENT", "true"),
             ("FERRYBOX_HANDLERS_RETRY_WAITS", "1s, 30s"),
+            ("FERRYBOX_HANDLERS_TENANT_LIMIT_AT_ONCE", "4"),
+            ("FERRYBOX_HANDLERS_BREAKER_FAILURES", "20"),
             ("FERRYBOX_RETENTION_SENT", "off"),
             ("FERRYBOX_RETENTION_PROCESSED", "7d"),
         ])
@@ -102,6 +107,8 @@ mod tests {
         assert_eq!(settings.relay.batch, 50);
         assert!(settings.handlers.idempotent);
         assert_eq!(settings.handlers.retry, RetryPolicy::waits([1, 30].map(Duration::from_secs)));
+        assert_eq!(settings.handlers.tenant_limit, Limit::at_once(4));
+        assert_eq!(settings.handlers.breaker, Some(Breaker::after(20)));
         assert_eq!(settings.retention.sent, None);
         assert_eq!(settings.retention.processed, Duration::from_secs(7 * 86_400));
     }
@@ -117,6 +124,9 @@ mod tests {
         let error = |name, value| load(&[(name, value)]).unwrap_err().to_string();
         assert!(error("FERRYBOX_RELAY_BATHC", "1").contains("`relay.bathc`"));
         assert!(error("FERRYBOX_RELAY_BATCH", "0").contains("`relay.batch`: 0 is not from 1 to"));
+        assert!(
+            error("FERRYBOX_HANDLERS_LIMIT_CALLS", "5").contains("`handlers.limit`: a rate needs")
+        );
         assert!(error("FERRYBOX_POLL", "5").contains("`poll`"));
         assert!(error("FERRYBOX_POLL", "5").contains("such as \"30s\""));
         assert!(error("FERRYBOX_HANDLERS_RETRY_ATTEMPTS", "0").contains("`handlers.retry`"));

@@ -1,6 +1,7 @@
 //! Every tunable value, with its default. Set them in code, or load them through serde.
 
 mod environment;
+mod merging;
 mod ranges;
 
 use std::fmt;
@@ -8,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 
-use crate::{Error, ErrorKind, RetryPolicy, duration_text};
+use crate::{Breaker, Error, ErrorKind, Limit, RetryPolicy, duration_text};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -87,7 +88,7 @@ fn without_excerpt(message: &str) -> String {
 }
 
 /// A transport's address. It may hold credentials, so `Debug` shows only its scheme.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Deserialize)]
 #[serde(transparent)]
 pub struct TransportUrl(String);
 
@@ -112,7 +113,10 @@ impl From<String> for TransportUrl {
 
 impl fmt::Debug for TransportUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:..", self.0.split_once("://").map_or("", |(scheme, _)| scheme))
+        // In a connection string, the key may stand before the address.
+        let scheme = self.0.split_once("://").map(|(scheme, _)| scheme);
+        let is_plain = |scheme: &&str| scheme.bytes().all(|byte| byte.is_ascii_alphabetic());
+        write!(f, "{}:..", scheme.filter(is_plain).unwrap_or_default())
     }
 }
 
@@ -149,6 +153,18 @@ pub struct HandlerSettings {
     /// they are dead. Default 15 min.
     #[serde(deserialize_with = "duration_text::deserialize")]
     pub missing_handler_wait: Duration,
+    /// Makes equal keys of different tenants unrelated. Default off.
+    pub order_within_tenant: bool,
+    /// Has tenants take turns. Default off.
+    pub fair: bool,
+    /// The limit on each subscription's calls. Default: none.
+    pub limit: Limit,
+    /// The limit on each tenant's calls in each subscription. Default: none.
+    pub tenant_limit: Limit,
+    /// The breaker of each subscription. Default: none.
+    pub breaker: Option<Breaker>,
+    /// The breaker of each tenant in each subscription. Default: none.
+    pub tenant_breaker: Option<Breaker>,
 }
 
 impl Default for HandlerSettings {
@@ -165,6 +181,12 @@ impl Default for HandlerSettings {
             batch_wait: Duration::from_millis(10),
             slow_key_after: Duration::from_secs(2),
             missing_handler_wait: Duration::from_secs(15 * 60),
+            order_within_tenant: false,
+            fair: false,
+            limit: Limit::default(),
+            tenant_limit: Limit::default(),
+            breaker: None,
+            tenant_breaker: None,
         }
     }
 }

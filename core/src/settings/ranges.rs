@@ -45,6 +45,16 @@ impl Settings {
             ("retention.unrouted", retention.unrouted, kept()),
             ("retention.interval", retention.interval, MILLISECOND..=DAY),
         ];
+        let others = [
+            ("limit", handlers.limit.check()),
+            ("tenant_limit", handlers.tenant_limit.check()),
+            ("breaker", handlers.breaker.unwrap_or_default().check()),
+            ("tenant_breaker", handlers.tenant_breaker.unwrap_or_default().check()),
+        ];
+        for (name, checked) in others {
+            let attempted = || format!("use the setting `handlers.{name}`");
+            checked.map_err(|reason| Error::new(ErrorKind::Setup, attempted(), reason))?;
+        }
         counts.into_iter().try_for_each(within)?;
         durations.into_iter().try_for_each(within)
     }

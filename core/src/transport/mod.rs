@@ -54,6 +54,15 @@ pub trait Transport: Send + Sync + 'static {
     /// A message that has no outcome when the stream ends or is dropped may still arrive.
     fn send(&self, messages: Vec<Message>) -> Outcomes;
 
+    /// Sends messages of one key and destination together, and says how many of the first ones are
+    /// confirmed. The relay sends the others again, one by one. It calls this only if the
+    /// transport [says that it can](Capabilities::sends_runs).
+    ///
+    /// Whatever happens, also after this is dropped, none may arrive unless all before it have.
+    async fn send_run(&self, _messages: Vec<Message>) -> usize {
+        0
+    }
+
     /// Sets the subscription up, calls [`Sink::ready`], and feeds the sink until it is closed.
     ///
     /// Deliveries of one key go to one instance at a time, in the order sent. Whatever is not
@@ -61,6 +70,12 @@ pub trait Transport: Send + Sync + 'static {
     /// returns `Ok`, it passes the acknowledgements so far on to the broker. After a transient
     /// error it is called again.
     async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error>;
+
+    /// Whether [`consume`](Self::consume) may hand over what this subscription's patterns do not match,
+    /// as a log does. ferrybox then skips those. Otherwise one that has no handler is a dead letter.
+    fn delivers_unmatched(&self, _subscription: &SubscriptionSpec) -> bool {
+        !self.capabilities().routes
+    }
 
     /// Keeps a dead letter on the broker, durably, for a subscription that has no inbox.
     async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error>;
@@ -160,7 +175,6 @@ pub async fn confirmed(mut outcomes: Outcomes, attempted: &str) -> Result<(), Er
 }
 
 /// Fails as unavailable if the broker's answer to `work` takes longer than `limit`.
-#[doc(hidden)]
 pub async fn within<T>(
     limit: Duration,
     attempted: &str,
@@ -185,8 +199,16 @@ impl<T: Transport + ?Sized> Transport for Arc<T> {
         (**self).send(messages)
     }
 
+    async fn send_run(&self, messages: Vec<Message>) -> usize {
+        (**self).send_run(messages).await
+    }
+
     async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
         (**self).consume(subscription, sink).await
+    }
+
+    fn delivers_unmatched(&self, subscription: &SubscriptionSpec) -> bool {
+        (**self).delivers_unmatched(subscription)
     }
 
     async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error> {

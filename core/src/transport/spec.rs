@@ -12,6 +12,8 @@ pub struct SubscriptionSpec {
     pub group: String,
     /// The types that it wants.
     pub patterns: Vec<Pattern>,
+    /// The commands that it is the one subscription of. The first names its group.
+    pub commands: Vec<String>,
     /// Whether it must go on getting the types that its other versions have asked for, but for those
     /// that match [`dropped`](Self::dropped). It keeps them for those versions.
     pub keeps_earlier_patterns: bool,
@@ -19,6 +21,9 @@ pub struct SubscriptionSpec {
     pub dropped: Vec<Pattern>,
     /// Whether order per key must hold across instances.
     pub ordered: bool,
+    /// Whether equal keys of different tenants are unrelated. A transport may still keep their order.
+    #[doc(hidden)]
+    pub orders_within_tenant: bool,
     /// Whether it outlives its consumers. A temporary one gets only what is sent once it is
     /// ready, and leaves nothing behind.
     pub durable: bool,
@@ -38,9 +43,11 @@ impl SubscriptionSpec {
             name: name.to_owned(),
             group: name.to_owned(),
             patterns,
+            commands: Vec::new(),
             keeps_earlier_patterns: false,
             dropped: Vec::new(),
             ordered: true,
+            orders_within_tenant: false,
             durable: true,
             source: None,
             prefetch: 2048,
@@ -66,8 +73,12 @@ impl SubscriptionSpec {
         Self::new(&group, command_type.parse().into_iter().collect())
     }
 
+    /// What a sender may have set up for its commands after the first. It must empty those.
+    pub fn joined_commands(&self) -> impl Iterator<Item = Self> {
+        self.commands.iter().skip(1).map(|command| Self::for_command(command))
+    }
+
     /// Whether it is the one subscription of some command.
-    #[doc(hidden)]
     pub fn takes_commands(&self) -> bool {
         self.group.starts_with(COMMAND_GROUPS)
     }
@@ -78,7 +89,6 @@ impl SubscriptionSpec {
     }
 
     /// Whether it has given up a type, or a whole pattern.
-    #[doc(hidden)]
     pub fn has_dropped(&self, pattern: &str) -> bool {
         self.dropped.iter().any(|dropped| dropped.matches(pattern))
     }

@@ -145,7 +145,6 @@ impl BrokerUrl {
     }
 
     /// Fails if it has a path, which would look like the name of the events' topic or stream.
-    #[doc(hidden)]
     pub fn refuse_path(&self, what: &str, events: &str) -> Result<(), Error> {
         match self.path.is_empty() || self.path == events {
             true => Ok(()),
