@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use diesel::QueryResult;
-use diesel::connection::{TransactionDepthChange, TransactionManagerStatus};
 use ferrybox_core::Error;
 use futures_util::future::BoxFuture;
 
@@ -28,11 +27,26 @@ pub trait RawConnection: Send + 'static {
     /// Runs plain SQL in one round trip.
     async fn batch(&mut self, sql: &str) -> QueryResult<()>;
 
-    /// Runs plain SQL and then a statement. The statement may be sent before the SQL has ended, and
+    /// Runs plain SQL that begins a transaction.
+    async fn begin(&mut self, sql: &str) -> QueryResult<()> {
+        self.batch(sql).await
+    }
+
+    /// Does that, and then runs a statement. The statement may be sent before the SQL has ended, and
     /// so must do no harm if that fails.
-    async fn batch_then(&mut self, sql: &str, statement: Statement) -> QueryResult<Vec<Row>> {
-        self.batch(sql).await?;
+    async fn begin_then(&mut self, sql: &str, statement: Statement) -> QueryResult<Vec<Row>> {
+        self.begin(sql).await?;
         self.run(statement).await
+    }
+
+    /// Runs plain SQL that ends the transaction.
+    async fn end(&mut self, sql: &str) -> QueryResult<()> {
+        self.batch(sql).await
+    }
+
+    /// Whether only a transaction keeps this statement's parts on one connection of a pooler.
+    fn needs_transaction_for(&self, _statement: &Statement) -> bool {
+        false
     }
 
     /// Sends plain SQL, and where it can, does not wait for the answer.
@@ -56,11 +70,11 @@ pub trait RawConnection: Send + 'static {
         true
     }
 
-    /// Diesel's own connection, for a handler.
+    /// The client library's own connection, for a handler.
     fn as_any(&mut self) -> &mut dyn Any;
 
-    /// Diesel's record of the open transaction.
-    fn status(&mut self) -> &mut TransactionManagerStatus;
+    /// How many transactions and savepoints the client library takes to be open. `None` if it is lost.
+    fn depth(&mut self) -> Option<u32>;
 
     /// Whether it is closed, or was left in a transaction.
     fn is_broken(&mut self) -> bool;
@@ -68,16 +82,7 @@ pub trait RawConnection: Send + 'static {
     /// A statement's error that no savepoint has undone, on a database that would commit anyway.
     fn take_swallowed_error(&mut self) -> Option<String>;
 
-    /// Tells Diesel of a transaction that plain SQL began or ended, so that a handler's own
-    /// `transaction` becomes a savepoint.
-    fn mark_transaction(&mut self, open: bool) -> QueryResult<()> {
-        let status = self.status();
-        *status = TransactionManagerStatus::default();
-        if open {
-            status
-                .transaction_state()?
-                .change_transaction_depth(TransactionDepthChange::IncreaseDepth)?;
-        }
-        Ok(())
-    }
+    /// Tells the client library of a transaction that plain SQL began or ended, so that a handler's own
+    /// becomes a savepoint.
+    fn mark_transaction(&mut self, open: bool) -> QueryResult<()>;
 }

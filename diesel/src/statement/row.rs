@@ -82,6 +82,12 @@ impl FromRow for EventId {
     }
 }
 
+impl FromRow for ferrybox_core::TenantId {
+    fn read(row: &mut Row) -> Option<Self> {
+        row.take::<String>().map(Self::from)
+    }
+}
+
 impl FromRow for QueueId {
     fn read(row: &mut Row) -> Option<Self> {
         row.take().map(Self)

@@ -1,6 +1,6 @@
 use bytes::Bytes;
-use ferrybox_core::EventId;
 use ferrybox_core::internal::QueueId;
+use ferrybox_core::{EventId, TenantId};
 use uuid::Uuid;
 
 /// A bound value. A null keeps its type, which PostgreSQL needs.
@@ -46,6 +46,7 @@ values_from! {
     usize => Int, Ints, |number| i64::try_from(number).unwrap_or(i64::MAX);
     String => Text, Texts, |text| text;
     &str => Text, Texts, |text| text.to_owned();
+    &TenantId => Text, Texts, |tenant| tenant.to_string();
     Uuid => Uuid, Uuids, |id| id;
     EventId => Uuid, Uuids, |id| id.as_uuid();
     QueueId => Uuid, Uuids, |queue| queue.0;

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use diesel::QueryResult;
-use diesel::connection::TransactionManagerStatus;
 use diesel_async::pooled_connection::PoolableConnection;
 use diesel_async::{
     AnsiTransactionManager, AsyncConnection, RunQueryDsl, SimpleAsyncConnection, TransactionManager,
@@ -17,7 +16,7 @@ use ferrybox_core::internal::TypeName;
 use ferrybox_core::{Error, ErrorKind};
 use url::Target;
 
-use super::execution::run_on;
+use super::fragment::{depth, mark, run_on};
 use super::pools::{CONNECTING, Driver};
 use super::raw::{Cancel, RawConnection};
 use super::watch::{Swallowed, Watch};
@@ -119,8 +118,12 @@ macro_rules! driver_for {
                     &mut self.connection
                 }
 
-                fn status(&mut self) -> &mut TransactionManagerStatus {
-                    AnsiTransactionManager::transaction_manager_status_mut(&mut self.connection)
+                fn depth(&mut self) -> Option<u32> {
+                    depth(AnsiTransactionManager::transaction_manager_status_mut(&mut self.connection))
+                }
+
+                fn mark_transaction(&mut self, open: bool) -> QueryResult<()> {
+                    mark(AnsiTransactionManager::transaction_manager_status_mut(&mut self.connection), open)
                 }
 
                 fn is_broken(&mut self) -> bool {

@@ -8,9 +8,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use diesel::QueryResult;
-use diesel::connection::{
-    Instrumentation, InstrumentationEvent, TransactionManagerStatus, get_default_instrumentation,
-};
+use diesel::connection::{Instrumentation, InstrumentationEvent, get_default_instrumentation};
 use diesel_async::pooled_connection::PoolableConnection;
 use diesel_async::{
     AnsiTransactionManager, AsyncConnection, AsyncPgConnection, RunQueryDsl, SimpleAsyncConnection,
@@ -21,7 +19,7 @@ use ferrybox_core::{Error, ErrorKind};
 use futures_util::{FutureExt, StreamExt};
 
 use self::libpq::{Target, TlsOptions};
-use super::execution::run_on;
+use super::fragment::{depth, mark, run_on};
 use super::pools::Driver;
 use super::raw::{Cancel, RawConnection};
 use super::watch::Watch;
@@ -69,6 +67,12 @@ impl Instrumentation for Own {
     }
 }
 
+impl Drop for Own {
+    fn drop(&mut self) {
+        self.watch.notes().is_cut_off = true;
+    }
+}
+
 #[async_trait]
 impl RawConnection for AsyncPgConnection {
     async fn run(&mut self, statement: Statement) -> QueryResult<Vec<Row>> {
@@ -79,7 +83,7 @@ impl RawConnection for AsyncPgConnection {
         self.batch_execute(sql).await
     }
 
-    async fn batch_then(&mut self, sql: &str, statement: Statement) -> QueryResult<Vec<Row>> {
+    async fn begin_then(&mut self, sql: &str, statement: Statement) -> QueryResult<Vec<Row>> {
         let (mut first, mut second) = (&*self, &*self);
         // Each is sent when it is first polled, and `join` polls in order.
         let loading = async { run_on!(&mut second, &statement, .await) };
@@ -122,8 +126,12 @@ impl RawConnection for AsyncPgConnection {
         self
     }
 
-    fn status(&mut self) -> &mut TransactionManagerStatus {
-        AnsiTransactionManager::transaction_manager_status_mut(self)
+    fn depth(&mut self) -> Option<u32> {
+        depth(AnsiTransactionManager::transaction_manager_status_mut(self))
+    }
+
+    fn mark_transaction(&mut self, open: bool) -> QueryResult<()> {
+        mark(AnsiTransactionManager::transaction_manager_status_mut(self), open)
     }
 
     fn is_broken(&mut self) -> bool {

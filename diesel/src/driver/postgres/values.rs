@@ -1,7 +1,5 @@
 //! Binds and decodes values on PostgreSQL.
 
-use std::ops::Range;
-
 use diesel::QueryResult;
 use diesel::deserialize::{self, QueryableByName};
 use diesel::pg::Pg;
@@ -12,57 +10,28 @@ use diesel::sql_types::{self as sql, Nullable};
 use tokio_postgres::types::Type;
 use uuid::Uuid;
 
-use crate::driver::execution::{Binder, Execution, Scalar, push_one_row, read_row, scalar};
-use crate::statement::{Cell, Row, Rows, Value};
+use crate::driver::bound::{Bound, Scalar, unknown};
+use crate::driver::execution::Execution;
+use crate::driver::fragment::{Binder, read_row};
+use crate::statement::{Cell, Row, Value};
 
 type List<T> = sql::Array<Nullable<T>>;
 
 impl Binder for Pg {
-    fn bind<'b>(
-        out: &mut AstPass<'_, 'b, Self>,
-        value: &'b Value,
-        element: Option<usize>,
-    ) -> QueryResult<()> {
-        match (scalar(value, element), value) {
-            (Some(Scalar::Bool(value)), _) => out.push_bind_param::<sql::Bool, _>(value),
-            (Some(Scalar::Int(value)), _) => out.push_bind_param::<Nullable<sql::BigInt>, _>(value),
-            (Some(Scalar::Text(value)), _) => out.push_bind_param::<Nullable<sql::Text>, _>(value),
-            (Some(Scalar::Bytes(value)), _) => out.push_bind_param::<sql::Binary, _>(value),
-            (Some(Scalar::Uuid(value)), _) => out.push_bind_param::<Nullable<sql::Uuid>, _>(value),
-            (None, Value::Ints(list)) => out.push_bind_param::<List<sql::BigInt>, _>(list),
-            (None, Value::Texts(list)) => out.push_bind_param::<List<sql::Text>, _>(list),
-            (None, Value::Uuids(list)) => out.push_bind_param::<List<sql::Uuid>, _>(list),
-            (None, _) => out.push_bind_param::<sql::Array<sql::Binary>, _>(value),
+    fn bind<'b>(out: &mut AstPass<'_, 'b, Self>, value: Bound<'b>) -> QueryResult<()> {
+        use Bound::One;
+        match value {
+            One(Scalar::Bool(value)) => out.push_bind_param::<sql::Bool, _>(value),
+            One(Scalar::Int(value)) => out.push_bind_param::<Nullable<sql::BigInt>, _>(value),
+            One(Scalar::Text(value)) => out.push_bind_param::<Nullable<sql::Text>, _>(value),
+            One(Scalar::Bytes(value)) => out.push_bind_param::<sql::Binary, _>(value),
+            One(Scalar::Uuid(value)) => out.push_bind_param::<Nullable<sql::Uuid>, _>(value),
+            Bound::List(Value::Ints(list)) => out.push_bind_param::<List<sql::BigInt>, _>(list),
+            Bound::List(Value::Texts(list)) => out.push_bind_param::<List<sql::Text>, _>(list),
+            Bound::List(Value::Uuids(list)) => out.push_bind_param::<List<sql::Uuid>, _>(list),
+            Bound::List(blobs) => out.push_bind_param::<sql::Array<sql::Binary>, _>(blobs),
+            Bound::Rows(_) => Err(unknown("rows as JSON")),
         }
-    }
-
-    fn bind_int<'b>(out: &mut AstPass<'_, 'b, Self>, value: &'b i64) -> QueryResult<()> {
-        out.push_bind_param::<sql::BigInt, _>(value)
-    }
-
-    fn push_membership<'b>(out: &mut AstPass<'_, 'b, Self>, list: &'b Value) -> QueryResult<()> {
-        out.push_sql("= any(");
-        Self::bind(out, list, None)?;
-        out.push_sql(")");
-        Ok(())
-    }
-
-    fn push_rows<'b>(
-        out: &mut AstPass<'_, 'b, Self>,
-        rows: &'b Rows,
-        which: Range<usize>,
-    ) -> QueryResult<()> {
-        if which.len() == 1 {
-            return push_one_row(out, rows, which.start);
-        }
-        for (index, column) in rows.columns().iter().enumerate() {
-            out.push_sql(if index == 0 { "unnest(" } else { ", " });
-            Self::bind(out, column, None)?;
-        }
-        out.push_sql(") with ordinality as r(");
-        rows.names().iter().flat_map(|name| [*name, ", "]).for_each(|sql| out.push_sql(sql));
-        out.push_sql("n)");
-        Ok(())
     }
 }
 

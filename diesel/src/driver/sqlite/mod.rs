@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Instant;
 
 use async_trait::async_trait;
-use diesel::connection::{SimpleConnection, TransactionManagerStatus};
+use diesel::connection::SimpleConnection;
 use diesel::sql_types::{Nullable, Text};
 use diesel::sqlite::{CommitDecision, ProgressDecision};
 use diesel::{QueryResult, RunQueryDsl, SqliteConnection};
@@ -20,7 +20,7 @@ use ferrybox_core::internal::TypeName;
 use ferrybox_core::{Error, ErrorKind};
 use futures_util::future::BoxFuture;
 
-use super::execution::run_on;
+use super::fragment::{depth, mark, run_on};
 use super::pools::{CONNECTING, Driver};
 use super::raw::{Cancel, RawConnection};
 use super::watch::{Swallowed, Watch};
@@ -190,8 +190,12 @@ impl RawConnection for Watched {
         &mut self.connection
     }
 
-    fn status(&mut self) -> &mut TransactionManagerStatus {
-        Manager::transaction_manager_status_mut(&mut self.connection)
+    fn depth(&mut self) -> Option<u32> {
+        depth(Manager::transaction_manager_status_mut(&mut self.connection))
+    }
+
+    fn mark_transaction(&mut self, open: bool) -> QueryResult<()> {
+        mark(Manager::transaction_manager_status_mut(&mut self.connection), open)
     }
 
     fn is_broken(&mut self) -> bool {

@@ -1,7 +1,5 @@
 //! Binds and decodes values on SQLite.
 
-use std::ops::Range;
-
 use diesel::QueryResult;
 use diesel::deserialize::{self, QueryableByName};
 use diesel::query_builder::{AstPass, QueryFragment};
@@ -10,58 +8,33 @@ use diesel::serialize::{self, IsNull, Output, ToSql};
 use diesel::sql_types::{self as sql, Nullable};
 use diesel::sqlite::{Sqlite, SqliteType};
 
-use crate::driver::execution::{Binder, Execution, Scalar, push_one_row, read_row, scalar};
-use crate::statement::{Cell, Row, Rows, Value};
+use crate::driver::bound::{Bound, Scalar, unknown};
+use crate::driver::execution::Execution;
+use crate::driver::fragment::{Binder, read_row};
+use crate::driver::lists::list_as_json;
+use crate::statement::{Cell, Row, Value};
 
 impl Binder for Sqlite {
-    fn bind<'b>(
-        out: &mut AstPass<'_, 'b, Self>,
-        value: &'b Value,
-        element: Option<usize>,
-    ) -> QueryResult<()> {
-        match scalar(value, element) {
-            Some(Scalar::Bool(value)) => out.push_bind_param::<sql::Bool, _>(value),
-            Some(Scalar::Int(value)) => out.push_bind_param::<Nullable<sql::BigInt>, _>(value),
-            Some(Scalar::Text(value)) => out.push_bind_param::<Nullable<sql::Text>, _>(value),
-            Some(Scalar::Bytes(value)) => out.push_bind_param::<sql::Binary, _>(value),
-            Some(Scalar::Uuid(Some(id))) => out.push_bind_param::<sql::Binary, [u8]>(id.as_bytes()),
-            Some(Scalar::Uuid(None)) => {
+    fn bind<'b>(out: &mut AstPass<'_, 'b, Self>, value: Bound<'b>) -> QueryResult<()> {
+        use Bound::One;
+        match value {
+            One(Scalar::Bool(value)) => out.push_bind_param::<sql::Bool, _>(value),
+            One(Scalar::Int(value)) => out.push_bind_param::<Nullable<sql::BigInt>, _>(value),
+            One(Scalar::Text(value)) => out.push_bind_param::<Nullable<sql::Text>, _>(value),
+            One(Scalar::Bytes(value)) => out.push_bind_param::<sql::Binary, _>(value),
+            One(Scalar::Uuid(Some(id))) => out.push_bind_param::<sql::Binary, [u8]>(id.as_bytes()),
+            One(Scalar::Uuid(None)) => {
                 out.push_bind_param::<Nullable<sql::Binary>, _>(&None::<&[u8]>)
             }
-            None => out.push_bind_param::<sql::Text, _>(value),
+            Bound::List(list) => out.push_bind_param::<sql::Text, _>(list),
+            Bound::Rows(_) => Err(unknown("rows as JSON")),
         }
-    }
-
-    fn bind_int<'b>(out: &mut AstPass<'_, 'b, Self>, value: &'b i64) -> QueryResult<()> {
-        out.push_bind_param::<sql::BigInt, _>(value)
-    }
-
-    fn push_membership<'b>(out: &mut AstPass<'_, 'b, Self>, list: &'b Value) -> QueryResult<()> {
-        let element = if matches!(list, Value::Uuids(_)) { "unhex(value)" } else { "value" };
-        ["in (select ", element, " from json_each("].into_iter().for_each(|sql| out.push_sql(sql));
-        Self::bind(out, list, None)?;
-        out.push_sql("))");
-        Ok(())
-    }
-
-    fn push_rows<'b>(
-        out: &mut AstPass<'_, 'b, Self>,
-        rows: &'b Rows,
-        which: Range<usize>,
-    ) -> QueryResult<()> {
-        push_one_row(out, rows, which.start)
     }
 }
 
-/// SQLite has no arrays, so a list is bound as JSON.
 impl ToSql<sql::Text, Sqlite> for Value {
     fn to_sql<'b>(&'b self, out: &mut Output<'b, '_, Sqlite>) -> serialize::Result {
-        out.set_value(match self {
-            Self::Ints(list) => serde_json::to_string(list)?,
-            Self::Texts(list) => serde_json::to_string(list)?,
-            Self::Uuids(list) => serde_json::to_string(list)?.replace('-', ""),
-            _ => return Err("not a list".into()),
-        });
+        out.set_value(list_as_json(self)?);
         Ok(IsNull::No)
     }
 }
