@@ -26,7 +26,7 @@ pub(crate) fn of_diesel(error: &DieselError) -> Option<Blame> {
     })
 }
 
-/// The blame in a Diesel error anywhere under `error`.
+/// The blame in an error of Diesel or sqlx anywhere under `error`.
 ///
 /// `anyhow` and `#[error(transparent)]` hide its type, and leave only its text. That counts only if
 /// `may_go_by_text`, since another system's error can have the same words.
@@ -36,7 +36,14 @@ pub fn blame_in(error: &(dyn std::error::Error + 'static), may_go_by_text: bool)
         let blame = known.find_map(|(start, blame)| text.starts_with(start).then_some(*blame));
         blame.or((text == "connection closed").then_some(Blame::Doubtful))
     };
-    causes(error).find_map(|cause| of_diesel(cause.downcast_ref()?)).or_else(|| {
+    let by_type = |cause: &(dyn std::error::Error + 'static)| {
+        #[cfg(feature = "sqlx")]
+        if let Some(translated) = crate::driver::sqlx::errors::translate_any(cause) {
+            return of_diesel(&translated);
+        }
+        of_diesel(cause.downcast_ref()?)
+    };
+    causes(error).find_map(by_type).or_else(|| {
         causes(error).filter(|_| may_go_by_text).find_map(|cause| by_text(cause.to_string()))
     })
 }

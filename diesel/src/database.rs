@@ -23,6 +23,17 @@ const MOST_EXTRA_CONNECTIONS: usize = 1024;
 /// Building one does no I/O. Handlers run on your pool, or on one of its own. Relays, leases and
 /// other background work never wait behind handlers: they open up to five more connections, and
 /// each relay and scheduler on PostgreSQL opens one to listen on.
+///
+/// ```
+/// # mod ferrybox { pub use ferrybox_core::*; pub use ferrybox_diesel::*; }
+/// use ferrybox::{Database, Error};
+///
+/// async fn set_up() -> Result<Database, Error> {
+///     let database = Database::new("postgres://localhost/shop")?;
+///     database.migrate().await?;
+///     Ok(database)
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Database(Arc<Inner>);
 
@@ -30,6 +41,7 @@ struct Inner {
     vocabulary: Arc<Vocabulary>,
     connection_type: TypeName,
     connect: Connect,
+    listen: Connect,
     file: Option<std::path::PathBuf>,
     address: Option<String>,
     handlers: Arc<dyn Source>,
@@ -127,7 +139,7 @@ impl DatabaseBuilder {
     }
 
     fn build(self, driver: Driver) -> Result<Database, Error> {
-        let Driver { dialect, connection_type, connect, handlers, file, address } = driver;
+        let Driver { dialect, connection_type, connect, listen, handlers, file, address } = driver;
         let one_writer = dialect.rules().has_one_writer;
         let has_users_pool = handlers.is_some();
         let (shared, handlers): (_, Arc<dyn Source>) = match handlers {
@@ -150,6 +162,7 @@ impl DatabaseBuilder {
             leases: OwnPool::new(&connect, 1)?,
             default_level: DefaultLevel::default(),
             connect,
+            listen,
             write_turn: one_writer.then(Arc::default),
             nudges: watch::Sender::default(),
         })))
@@ -213,6 +226,11 @@ impl Database {
         self.0.vocabulary.rules.has_one_writer
     }
 
+    /// Whether a reader can learn which numbers of the outbox are settled.
+    pub fn has_horizon(&self) -> bool {
+        self.0.vocabulary.rules.has_horizon
+    }
+
     /// Runs one statement by itself, planned for the tables as they are now.
     pub async fn query<T: FromRow>(&self, statement: Statement) -> Result<Vec<T>, Error> {
         self.query_prepared(statement.replanned()).await
@@ -267,6 +285,11 @@ impl Database {
     /// A connection outside every pool.
     pub async fn dedicated_session(&self) -> Result<Session, Error> {
         Ok(self.session_on(Box::new(Dedicated(pools::connect(&self.0.connect).await?)), None))
+    }
+
+    /// The same, for one that listens.
+    pub async fn listening_session(&self) -> Result<Session, Error> {
+        Ok(self.session_on(Box::new(Dedicated(pools::connect(&self.0.listen).await?)), None))
     }
 
     fn session_on(

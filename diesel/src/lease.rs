@@ -132,6 +132,7 @@ impl Lease {
                 handles: one.handles.clone(),
                 calls,
                 place: Some(self.place.clone()),
+                open_breakers: one.signals.open_breakers(),
                 cut_off_by: one.signals.cut_off_by(),
             };
             (one.spec.name.clone(), load)

@@ -33,6 +33,10 @@ pub use dialect::Dialect;
 pub use driver::pools::Pool;
 #[cfg(feature = "sqlite")]
 pub use driver::sqlite::AsyncSqliteConnection;
+#[cfg(feature = "sea-orm")]
+pub use sea_orm;
+#[cfg(feature = "sqlx")]
+pub use sqlx;
 pub use {diesel, diesel_async};
 
 /// What the other ferrybox crates build on. It may change in any release.
@@ -55,8 +59,8 @@ pub mod internal {
     pub use crate::sql::measuring::{Backlogs, Size};
     pub use crate::sql::nodes::{Load, Node, Role};
     pub use crate::sql::{
-        Kind, dead, failures, handled_types, message_rows, origin, outbox, processed,
-        subscriptions, waiting,
+        Kind, dead, failures, handled_types, message_rows, origin, outbox, processed, sagas,
+        subscriptions, tenants, waiting,
     };
     pub use crate::statement::{FromRow, Row, Rows, Statement, Value, decode};
 }

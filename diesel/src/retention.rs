@@ -193,7 +193,7 @@ impl Cleaner {
         // One sweep serves all at the longest setting. A shorter one steps over the others' rows,
         // so it never starts over.
         let of_all = longest(wishes, |wish| wish.what == PROCESSED).max(self.settings.processed);
-        sweeps.push(sweep((Expiring::ALL_IDS, of_all)));
+        sweeps.extend([(Expiring::ALL_IDS, of_all), (Expiring::SPENT_SAGAS, of_all)].map(sweep));
         let is_own = |wish: &Wish| {
             wish.what == PROCESSED
                 && self.wishes.iter().any(|own| own.what == PROCESSED && own.by == wish.by)

@@ -15,6 +15,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const BUSY_MEASURING: Duration = Duration::from_secs(2);
 const IDLE_MEASURING: Duration = Duration::from_secs(10);
 const LONGEST_REST: Duration = Duration::from_secs(30);
+/// How old an event must be before a missing relay is worth a warning.
+const UNRELAYED_SECONDS: f64 = 5.0;
 /// How late the next figure may be before the last one is no longer shown.
 const GRACE: Duration = Duration::from_secs(3);
 const LAST_TREND_TIME: Duration = Duration::from_secs(5);
@@ -88,11 +90,18 @@ struct Sampler {
     trend: Sample,
     /// When each subscription last succeeded, and last failed, since then.
     outcomes: BTreeMap<String, [Option<Instant>; 2]>,
+    has_warned: bool,
 }
 
 impl Sampler {
     fn new(database: Database, wiring: Wiring) -> Self {
-        Self { database, wiring, trend: Sample::unmeasured(), outcomes: BTreeMap::new() }
+        Self {
+            database,
+            wiring,
+            trend: Sample::unmeasured(),
+            outcomes: BTreeMap::new(),
+            has_warned: false,
+        }
     }
 
     async fn run(&mut self, handle: LoopHandle) -> Result<(), Error> {
@@ -109,6 +118,7 @@ impl Sampler {
                 // It steps over every deleted row that has not been vacuumed yet, which can take long.
                 rest = (100 * started.elapsed()).min(LONGEST_REST);
                 self.report(backlogs, IDLE_MEASURING.max(rest) + 2 * GRACE);
+                unless_busy(self.warn_of_no_relay(backlogs.unwrap_or_default().pending).await)?;
             }
             let (sample, was_idle) = (self.take_sample(backlogs), is_idle);
             is_idle = sample.is_idle;
@@ -125,6 +135,21 @@ impl Sampler {
         // A stop must not wait long for a database that is away.
         self.take_sample(backlogs);
         let _ = tokio::time::timeout(LAST_TREND_TIME, self.store_trend()).await;
+        Ok(())
+    }
+
+    /// Events that nobody relays would otherwise wait in silence.
+    async fn warn_of_no_relay(&mut self, pending: Size) -> Result<(), Error> {
+        if pending.oldest_seconds < UNRELAYED_SECONDS {
+            self.has_warned = false;
+        } else if !self.has_warned && !measuring::has_relay(&self.database).await? {
+            self.has_warned = true;
+            tracing::warn!(
+                events = pending.count,
+                "events wait in the outbox, and no relay runs or reaches its broker; give a service \
+                 `.outbox(..)`, or run `ferrybox relay`"
+            );
+        }
         Ok(())
     }
 

@@ -95,14 +95,18 @@ impl Session {
     }
 
     pub(crate) async fn rows(&mut self, statement: Statement) -> Result<Vec<Row>, Error> {
-        if self.in_transaction || !self.has_strict_default {
+        let is_wrapped = self.has_strict_default
+            || self
+                .connection()
+                .is_some_and(|connection| connection.needs_transaction_for(&statement));
+        if self.in_transaction || !is_wrapped {
             return self.guarded(statement.attempted, |connection| connection.run(statement)).await;
         }
         // Our reads would make the user's serializable transactions fail. A session's setting would
         // reach other clients of a pooler.
         self.in_transaction = true;
         let rows = self.guarded(statement.attempted, |connection| {
-            connection.batch_then("begin isolation level read committed", statement)
+            connection.begin_then("begin isolation level read committed", statement)
         });
         let rows = rows.await;
         let ended = self.end("commit").await;
@@ -199,7 +203,11 @@ impl Session {
     /// Runs SQL that begins a transaction.
     pub async fn begin(&mut self, sql: impl Into<String>) -> Result<(), Error> {
         self.in_transaction = true;
-        self.batch("begin a transaction", sql).await
+        let sql = sql.into();
+        self.guarded("begin a transaction", |connection| {
+            Box::pin(async move { connection.begin(&sql).await })
+        })
+        .await
     }
 
     /// Runs SQL that begins a transaction and then a query, in one round trip where it can. The
@@ -212,14 +220,16 @@ impl Session {
         self.in_transaction = true;
         let attempted = query.attempted;
         let rows = self.guarded(attempted, |connection| {
-            Box::pin(async move { connection.batch_then(&sql, query).await })
+            Box::pin(async move { connection.begin_then(&sql, query).await })
         });
         decode(attempted, rows.await?)
     }
 
     /// Runs SQL that ends the transaction.
     pub async fn end(&mut self, sql: &str) -> Result<(), Error> {
-        self.batch("commit", [sql, self.after_end].concat()).await?;
+        let sql = [sql, self.after_end].concat();
+        self.guarded("commit", |connection| Box::pin(async move { connection.end(&sql).await }))
+            .await?;
         self.in_transaction = false;
         Ok(())
     }

@@ -65,6 +65,8 @@ pub(crate) struct Rules {
     pub(crate) skip_locked: &'static str,
     /// Whether only one transaction writes at a time, so that none needs a lock of its own.
     pub(crate) has_one_writer: bool,
+    /// Whether a reader can learn which numbers of the outbox no open transaction can still commit.
+    pub(crate) has_horizon: bool,
     /// Begins a transaction of our own. A frozen node must lose its locks.
     pub(crate) begin: &'static str,
     /// Follows each commit and rollback, to end what the transaction's end does not.

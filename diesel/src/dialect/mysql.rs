@@ -50,6 +50,7 @@ pub(super) static RULES: Rules = Rules {
     for_share: "lock in share mode",
     skip_locked: "for update skip locked",
     has_one_writer: false,
+    has_horizon: false,
     begin: "set wait_timeout = 10; start transaction",
     after_end: "; do release_all_locks(); set wait_timeout = default",
     check_transaction: Some("call @check_transaction()"),

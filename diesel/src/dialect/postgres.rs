@@ -27,6 +27,7 @@ pub(super) static RULES: Rules = Rules {
     for_share: "for share",
     skip_locked: "for update skip locked",
     has_one_writer: false,
+    has_horizon: true,
     begin: begin!(),
     after_end: "",
     check_transaction: None,
@@ -89,4 +90,9 @@ pub fn lock(keys: &[i64]) -> String {
             keys.iter().map(i64::to_string).collect::<Vec<_>>().join(",")
         ),
     }
+}
+
+/// Text as a constant in plain SQL, less any NUL.
+pub fn literal(text: &str) -> String {
+    format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''").replace('\0', ""))
 }

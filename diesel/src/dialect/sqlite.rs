@@ -26,6 +26,7 @@ pub(super) static RULES: Rules = Rules {
     for_share: "",
     skip_locked: "",
     has_one_writer: true,
+    has_horizon: true,
     begin: "begin immediate",
     after_end: "",
     check_transaction: None,

@@ -110,6 +110,8 @@ pub struct Driver {
     pub(crate) dialect: Dialect,
     pub(crate) connection_type: TypeName,
     pub(crate) connect: Connect,
+    /// Opens a connection that hears notifications.
+    pub(crate) listen: Connect,
     /// The user's pool, where handlers should use it.
     pub(crate) handlers: Option<Arc<dyn Source>>,
     /// The file that a migration creates.
@@ -120,16 +122,26 @@ pub struct Driver {
 
 impl Driver {
     pub(super) fn new(dialect: Dialect, connection_type: TypeName, connect: Connect) -> Self {
-        Self { dialect, connection_type, connect, handlers: None, file: None, address: None }
+        let listen = connect.clone();
+        Self {
+            dialect,
+            connection_type,
+            connect,
+            listen,
+            handlers: None,
+            file: None,
+            address: None,
+        }
     }
 }
 
 ferrybox_core::opaque_debug!(Driver);
 
-/// A diesel-async pool that ferrybox can run on: deadpool or bb8, each behind its feature.
+/// A pool that ferrybox can run on: diesel-async's deadpool or bb8, or sqlx's `PgPool`, each behind its feature.
 #[diagnostic::on_unimplemented(
     message = "ferrybox cannot run on `{Self}`",
     note = "pass a clone of a diesel-async deadpool or bb8 pool, and turn on the `deadpool` or `bb8` feature of ferrybox",
+    note = "or pass a clone of a sqlx `PgPool`, and turn on the `sqlx` feature",
     note = "with any other pool, use `Database::new(url)`"
 )]
 pub trait Pool {

@@ -139,7 +139,8 @@ mod of_bb8 {
 
         fn discard(mut self: Box<Self>) {
             // bb8 closes a connection that comes back in this state.
-            self.connection().status().set_in_error();
+            use diesel_async::{AnsiTransactionManager, TransactionManager};
+            AnsiTransactionManager::transaction_manager_status_mut(&mut **self).set_in_error();
         }
     }
 }
