@@ -14,6 +14,7 @@ use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
 use crate::client::REQUEST_TIME;
 use crate::offsets::Partition;
+use crate::reports::is_reconnecting;
 use crate::token::{Tokens, gives_tokens};
 use crate::topic_id::TopicId;
 
@@ -123,6 +124,7 @@ impl ClientContext for Member {
 
     fn log(&self, level: RDKafkaLogLevel, facility: &str, line: &str) {
         self.topic_id.read_log(&self.topic, line);
+        let level = if is_reconnecting(facility, line) { RDKafkaLogLevel::Debug } else { level };
         if self.shows_debugging
             || !matches!(
                 level,

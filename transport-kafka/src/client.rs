@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ferrybox_core::{Error, ErrorKind};
 use parking_lot::Mutex;
@@ -17,6 +17,12 @@ use crate::reports::Reports;
 
 pub(crate) const REQUEST_TIME: Duration = Duration::from_secs(5);
 const USUAL_BATCH_BYTES: usize = 1_000_000;
+const SMALL_BATCH_BYTES: usize = 1024;
+const GAPLESS: (&str, usize) = ("enable.gapless.guarantee", 1);
+/// A send of so many messages is part of a backlog.
+const BACKLOG_FROM: usize = 200;
+/// So are the small sends between two such, of the messages that waited for their key.
+const BACKLOG_LASTS: Duration = Duration::from_millis(100);
 const DEFAULT_PARTITIONS: u32 = 8;
 
 pub(crate) type Producer = Arc<DroppedApart<ThreadedProducer<Reports>>>;
@@ -64,8 +70,13 @@ pub(crate) enum Purpose {
 pub(crate) struct Client {
     pub(crate) config: Config,
     producer: Mutex<Option<Producer>>,
+    /// It waits a moment for full batches.
+    backlog_producer: Mutex<Option<Producer>>,
+    last_large_send: Mutex<Option<Instant>>,
     /// It sends each message in a batch of its own.
     lone_producer: Mutex<Option<Producer>>,
+    /// It leaves no gap.
+    run_producer: Mutex<Option<Producer>>,
     /// What is left of `batch.size`, since a topic's limit on a message is one on a batch.
     batch_bytes: Mutex<usize>,
     /// Topics that have been seen, and whether each is still believed to exist.
@@ -76,23 +87,72 @@ impl Client {
     pub(crate) fn new(config: Config) -> Self {
         let asked = config.get("batch.size").and_then(|bytes| bytes.parse().ok());
         let batch_bytes = Mutex::new(asked.unwrap_or(USUAL_BATCH_BYTES));
-        let (producer, lone_producer, topics) = Default::default();
-        Self { config, producer, lone_producer, batch_bytes, topics }
+        let (producer, backlog_producer, lone_producer, run_producer, topics) = Default::default();
+        Self {
+            config,
+            last_large_send: Mutex::default(),
+            producer,
+            backlog_producer,
+            lone_producer,
+            run_producer,
+            batch_bytes,
+            topics,
+        }
     }
 
     pub(crate) fn producer(&self) -> Result<Producer, Error> {
         let batch_bytes = *self.batch_bytes.lock();
-        self.keep(&self.producer, ("batch.size", batch_bytes))
+        self.keep(&self.producer, &[("batch.size", batch_bytes)])
+    }
+
+    /// A linger of 1 ms adds nearly 3 to a busy path's median, and makes a drain a fifth faster.
+    pub(crate) fn producer_for(&self, messages: usize) -> Result<Producer, Error> {
+        let mut last_large = self.last_large_send.lock();
+        if messages >= BACKLOG_FROM {
+            *last_large = Some(Instant::now());
+        }
+        let is_backlog = last_large.is_some_and(|at| at.elapsed() < BACKLOG_LASTS);
+        drop(last_large);
+        if !is_backlog || self.config.get("linger.ms").is_some() {
+            return self.producer();
+        }
+        let batch_bytes = *self.batch_bytes.lock();
+        self.keep(&self.backlog_producer, &[("batch.size", batch_bytes), ("linger.ms", 1)])
     }
 
     pub(crate) fn lone_producer(&self) -> Result<Producer, Error> {
-        self.keep(&self.lone_producer, ("batch.num.messages", 1))
+        self.keep(&self.lone_producer, &[("batch.num.messages", 1)])
+    }
+
+    pub(crate) fn run_producer(&self) -> Result<Producer, Error> {
+        let settings = [
+            ("batch.size", *self.batch_bytes.lock()),
+            GAPLESS,
+            ("message.timeout.ms", 0),
+            ("retries", i32::MAX as usize),
+            ("linger.ms", 0),
+        ];
+        self.keep(&self.run_producer, &settings)
+    }
+
+    pub(crate) fn give_up_run_producer(&self, producer: &Producer) {
+        self.run_producer.lock().take_if(|current| Arc::ptr_eq(current, producer));
+    }
+
+    /// A run was too large for its topic. Unless its largest message may be the cause, batches were.
+    pub(crate) fn shrink_run_batches(&self, largest: usize) {
+        let mut bytes = self.batch_bytes.lock();
+        if largest < *bytes / 16 && *bytes > SMALL_BATCH_BYTES {
+            *bytes /= 4;
+            tracing::info!(bytes = *bytes, "a topic's max.message.bytes needs smaller batches");
+        }
     }
 
     /// Replaces `producer`, one of whose batches was too large, with one that makes smaller ones.
     pub(crate) fn shrink_batches(&self, producer: &Producer) {
-        let mut current = self.producer.lock();
-        if current.take_if(|current| Arc::ptr_eq(current, producer)).is_some() {
+        let mut both = [self.producer.lock(), self.backlog_producer.lock()];
+        if both.iter().flat_map(|place| place.as_ref()).any(|kept| Arc::ptr_eq(kept, producer)) {
+            both.iter_mut().for_each(|place| **place = None);
             let mut bytes = self.batch_bytes.lock();
             *bytes = bytes.div_ceil(4);
             tracing::info!(bytes = *bytes, "a topic's max.message.bytes needs smaller batches");
@@ -103,7 +163,7 @@ impl Client {
     fn keep(
         &self,
         place: &Mutex<Option<Producer>>,
-        (setting, value): (&str, usize),
+        settings: &[(&str, usize)],
     ) -> Result<Producer, Error> {
         let mut current = place.lock();
         if let Some(producer) = &*current
@@ -111,11 +171,12 @@ impl Client {
         {
             return Ok(producer.clone());
         }
-        let created = self
-            .config
-            .producer()
-            .set(setting, value.to_string())
-            .create_with_context(Reports::new(self.config.tokens()));
+        let mut config = self.config.producer();
+        for (name, value) in settings {
+            config.set(*name, value.to_string());
+        }
+        let is_for_runs = settings.contains(&GAPLESS);
+        let created = config.create_with_context(Reports::new(self.config.tokens(), is_for_runs));
         let created = created.map_err(|error| bad_setting("create the Kafka producer", error))?;
         Ok(current.insert(Arc::new(DroppedApart(Some(created)))).clone())
     }
@@ -181,7 +242,9 @@ impl Client {
             if self.topics.lock().remove(topic).is_some() {
                 // The producer's sequence numbers belong to the topic that was deleted.
                 *self.producer.lock() = None;
+                *self.backlog_producer.lock() = None;
                 *self.lone_producer.lock() = None;
+                *self.run_producer.lock() = None;
             }
             if purpose == Purpose::Foreign || !self.config.url.declare {
                 let kind = if purpose == Purpose::Foreign {

@@ -51,7 +51,8 @@ const PRODUCER: [(&str, &str); 8] = [
     ("partitioner", "murmur2_random"),
     // A message that has been given up on must not land much later.
     ("message.timeout.ms", "10000"),
-    ("linger.ms", "1"),
+    // Sends come in batches already. Only a backlog gains by a linger, and has a producer of its own.
+    ("linger.ms", "0"),
     ("allow.auto.create.topics", "false"),
     // The relay's window and the bus bound what is queued.
     ("queue.buffering.max.messages", "1000000"),

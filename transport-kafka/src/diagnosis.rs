@@ -14,6 +14,7 @@ use rdkafka::producer::Producer as _;
 
 use crate::client::{Client, REQUEST_TIME, blocking};
 use crate::failure::failed;
+use crate::groups;
 use crate::offsets::positions;
 use crate::visitor::{Visitor, visit};
 
@@ -210,7 +211,7 @@ fn measure_lag(
     };
     let first_at =
         |time| KafkaResult::Ok(numbers(visitor.offsets_for_times(every(time)?, REQUEST_TIME)?));
-    let committed = numbers(visitor.committed_offsets(every(Offset::Invalid)?, REQUEST_TIME)?);
+    let committed = numbers(groups::committed(visitor, (topic, partitions))?);
     let is_before = |others: &[Option<i64>]| {
         committed.iter().zip(others).any(|(next, other)| next.is_some() && next < other)
     };

@@ -1,15 +1,19 @@
 //! Looks at a group's offsets from outside it.
 
+use std::time::{Duration, Instant};
+
 use ferrybox_core::Error;
 use ferrybox_core::transport::SubscriptionSpec;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer as _, ConsumerContext};
-use rdkafka::error::KafkaResult;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 
 use crate::client::{Client, REQUEST_TIME};
 use crate::failure::failed;
 use crate::offsets::positions;
 use crate::visitor::visit;
+
+const COORDINATOR_POLL: Duration = Duration::from_millis(100);
 
 /// A topic, and how many partitions it has.
 type Topic<'a> = (&'a str, usize);
@@ -26,12 +30,37 @@ pub(crate) fn bounds<C: ConsumerContext>(
     Ok(found)
 }
 
+/// Asks again while the group's coordinator is not settled, as on a new cluster or after a restart.
+fn ask_coordinator<T>(ask: impl Fn() -> KafkaResult<T>) -> KafkaResult<T> {
+    let is_unsettled = |error: &KafkaError| {
+        matches!(
+            error.rdkafka_error_code(),
+            Some(
+                Code::NotCoordinator
+                    | Code::CoordinatorNotAvailable
+                    | Code::CoordinatorLoadInProgress
+            )
+        )
+    };
+    let began = Instant::now();
+    loop {
+        match ask() {
+            Err(error) if is_unsettled(&error) && began.elapsed() < REQUEST_TIME => {
+                std::thread::sleep(COORDINATOR_POLL);
+            }
+            answer => return answer,
+        }
+    }
+}
+
 /// The offsets that the consumer's group has committed, with their notes.
-fn committed<C: ConsumerContext>(
+pub(crate) fn committed<C: ConsumerContext>(
     consumer: &BaseConsumer<C>,
     (topic, partitions): Topic<'_>,
 ) -> KafkaResult<TopicPartitionList> {
-    consumer.committed_offsets(positions(topic, 0..partitions, Offset::Invalid)?, REQUEST_TIME)
+    ask_coordinator(|| {
+        consumer.committed_offsets(positions(topic, 0..partitions, Offset::Invalid)?, REQUEST_TIME)
+    })
 }
 
 /// The whole group's lag, not only one member's.
@@ -86,7 +115,7 @@ pub(crate) async fn start_at(
                 entry.set_offset(*offset)?;
                 entry.set_metadata(note);
             }
-            visitor.commit(&list, CommitMode::Sync)
+            ask_coordinator(|| visitor.commit(&list, CommitMode::Sync))
         };
         commit().map_err(|cause| failed(attempted, cause))
     });
@@ -107,4 +136,22 @@ async fn offsets_of(
         Ok(known.map(|one| (one.partition(), one.offset(), one.metadata().to_owned())).collect())
     });
     reading.await
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[test]
+    fn it_asks_again_only_while_the_coordinator_is_unsettled() {
+        let answers =
+            [Code::NotCoordinator, Code::CoordinatorLoadInProgress, Code::GroupAuthorizationFailed];
+        let asked = Cell::new(0);
+        let ask =
+            || Err::<(), _>(KafkaError::MetadataFetch(answers[asked.replace(asked.get() + 1)]));
+        let error = ask_coordinator(ask).unwrap_err();
+        assert_eq!(error.rdkafka_error_code(), Some(Code::GroupAuthorizationFailed));
+    }
 }

@@ -11,6 +11,7 @@ mod groups;
 mod offsets;
 mod producer;
 mod reports;
+mod runs;
 mod token;
 mod topic_id;
 mod visitor;
@@ -68,7 +69,9 @@ impl Kafka {
 #[async_trait]
 impl Transport for Kafka {
     fn capabilities(&self) -> Capabilities {
-        Capabilities::log("kafka")
+        let mut capabilities = Capabilities::log("kafka");
+        capabilities.sends_runs = true;
+        capabilities
     }
 
     async fn check(&self) -> Result<(), Error> {
@@ -77,6 +80,10 @@ impl Transport for Kafka {
 
     fn send(&self, messages: Vec<Message>) -> Outcomes {
         producer::send(&self.0, messages)
+    }
+
+    async fn send_run(&self, messages: Vec<Message>) -> usize {
+        runs::send(&self.0, &messages).await
     }
 
     async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {

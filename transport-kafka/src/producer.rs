@@ -56,7 +56,7 @@ async fn enqueue(
     if !client.knows(&topic) {
         client.ensure_topic(&topic, purpose).await?;
     }
-    let producer = client.producer()?;
+    let producer = client.producer_for(messages.len())?;
     let (reports, mut receiver) = mpsc::unbounded_channel();
     for (position, (_, message)) in messages.iter().enumerate() {
         let receipt = Receipt { position, is_alone: false, reports: reports.clone() };
@@ -78,7 +78,7 @@ async fn enqueue(
                 is_too_large |= error.rdkafka_error_code() != Some(Code::InvalidRecord);
                 let producer = lone.get_or_insert_with(|| client.lone_producer()).clone();
                 match producer.and_then(|producer| start(&producer, &topic, message, receipt)) {
-                    Ok(()) => return ready(None),
+                    Ok(_) => return ready(None),
                     Err(error) => SendOutcome::Unknown(error),
                 }
             }
@@ -94,20 +94,20 @@ async fn enqueue(
     Ok(arrived.flatten().filter_map(outcome).boxed())
 }
 
-fn start(
+/// Says whether the producer took it. If not, that is reported too.
+pub(crate) fn start(
     producer: &Producer,
     topic: &str,
     message: &Message,
     receipt: Box<Receipt>,
-) -> Result<(), Error> {
+) -> Result<bool, Error> {
     let mut record = BaseRecord::<str, [u8], _>::with_opaque_to(topic, receipt)
         .payload(message.payload())
         .headers(wire::headers(message));
     record.key = message.key();
-    if let Err((error, record)) = producer.get()?.send(record) {
-        record.delivery_opaque.report(Some(error));
-    }
-    Ok(())
+    let Err((error, record)) = producer.get()?.send(record) else { return Ok(true) };
+    record.delivery_opaque.report(Some(error));
+    Ok(false)
 }
 
 fn refuses_batch(error: &KafkaError) -> bool {

@@ -3,6 +3,8 @@
 use ferrybox_core::{Error, ErrorKind};
 use parking_lot::Mutex;
 use rdkafka::ClientContext;
+use rdkafka::client::DefaultClientContext;
+use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use tokio::sync::mpsc;
@@ -41,11 +43,13 @@ impl Receipt {
 pub(crate) struct Reports {
     tokens: Tokens,
     last_error: Mutex<Option<String>>,
+    /// Its failures are routine, though librdkafka calls them fatal, so they are only for debugging.
+    is_for_runs: bool,
 }
 
 impl Reports {
-    pub(crate) fn new(tokens: Tokens) -> Self {
-        Self { tokens, last_error: Mutex::default() }
+    pub(crate) fn new(tokens: Tokens, is_for_runs: bool) -> Self {
+        Self { tokens, last_error: Mutex::default(), is_for_runs }
     }
 
     /// A failed request says only that no broker answered. The reason came earlier, as an error.
@@ -64,12 +68,23 @@ impl Reports {
     }
 }
 
+/// In an outage such a line comes many times a second, and health has its cause already.
+pub(crate) fn is_reconnecting(facility: &str, line: &str) -> bool {
+    facility == "FAIL" && line.contains("in state CONNECT")
+}
+
 fn is_rejection(reason: &str) -> bool {
     REJECTIONS.iter().any(|rejection| reason.contains(rejection))
 }
 
 impl ClientContext for Reports {
     gives_tokens!();
+
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, line: &str) {
+        let is_routine = self.is_for_runs || is_reconnecting(facility, line);
+        let level = if is_routine { RDKafkaLogLevel::Debug } else { level };
+        DefaultClientContext.log(level, facility, line);
+    }
 
     fn error(&self, error: KafkaError, reason: &str) {
         tracing::debug!(%error, reason, "the Kafka producer reported an error");

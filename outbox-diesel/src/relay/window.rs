@@ -6,6 +6,9 @@ use std::collections::VecDeque;
 use crate::sql::relay::Row;
 use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 
+/// A run takes two round trips, and on Kafka a producer of its own.
+const SHORTEST_RUN: usize = 16;
+
 pub(super) struct Window {
     /// Whether a key's rows may be in flight together.
     gapless: bool,
@@ -17,10 +20,15 @@ pub(super) struct Window {
     /// For such a key, the rows behind that one, if there are any.
     lines: HashMap<String, VecDeque<Row>>,
     ready: Vec<Row>,
+    /// How many rows of a key the transport may be given as a run.
+    longest_run: usize,
+    ready_runs: Vec<Vec<Row>>,
+    /// For a key whose run fell short, how many more rows go one by one. That finds the cause.
+    wary: HashMap<String, usize>,
 }
 
 impl Window {
-    pub(super) fn new(gapless: bool) -> Self {
+    pub(super) fn new(gapless: bool, longest_run: usize) -> Self {
         Self {
             gapless,
             tracked: HashMap::new(),
@@ -28,6 +36,9 @@ impl Window {
             busy: HashSet::new(),
             lines: HashMap::new(),
             ready: Vec::new(),
+            longest_run,
+            ready_runs: Vec::new(),
+            wary: HashMap::new(),
         }
     }
 
@@ -76,17 +87,49 @@ impl Window {
         std::mem::take(&mut self.ready)
     }
 
-    /// Lets the next row of this one's key go.
+    pub(super) fn take_ready_runs(&mut self) -> Vec<Vec<Row>> {
+        std::mem::take(&mut self.ready_runs)
+    }
+
+    /// Lets the next row or run of this one's key go.
     pub(super) fn advance(&mut self, done: &Row) {
-        let Some(key) = done.message.key().filter(|_| !self.gapless) else { return };
+        if let Some(key) = done.message.key().filter(|_| !self.gapless) {
+            self.advance_key(key);
+        }
+    }
+
+    fn advance_key(&mut self, key: &str) {
         let Some(line) = self.lines.get_mut(key) else {
             self.busy.remove(key);
+            self.wary.remove(key);
             return;
         };
-        self.ready.extend(line.pop_front());
+        let wary = self.wary.get_mut(key).filter(|left| **left > 0);
+        let longest = if wary.is_some() { 0 } else { self.longest_run };
+        wary.into_iter().for_each(|left| *left -= 1);
+        let goes_along = |row: &&Row| row.message.destination() == line[0].message.destination();
+        match line.iter().take(longest).take_while(goes_along).count() {
+            length @ SHORTEST_RUN.. => self.ready_runs.push(line.drain(..length).collect()),
+            _ => self.ready.extend(line.pop_front()),
+        }
         if line.is_empty() {
             self.lines.remove(key);
         }
+    }
+
+    /// Puts back what follows a run's first `confirmed` rows, and returns those.
+    pub(super) fn end_run(&mut self, mut run: Vec<Row>, confirmed: usize) -> Vec<Row> {
+        let Some(key) = run.first().and_then(|row| row.message.key()).map(str::to_owned) else {
+            return run;
+        };
+        let unsent = run.split_off(confirmed.min(run.len()));
+        if !unsent.is_empty() {
+            self.wary.insert(key.clone(), unsent.len());
+            let line = self.lines.entry(key.clone()).or_default();
+            unsent.into_iter().rev().for_each(|row| line.push_front(row));
+        }
+        self.advance_key(&key);
+        run
     }
 
     /// Stops a key on a gapless transport at a row that will not be sent. False if it is stopped
@@ -100,6 +143,7 @@ impl Window {
     pub(super) fn abandon(&mut self, failed: &Row) -> i64 {
         let behind = failed.message.key().and_then(|key| {
             self.busy.remove(key);
+            self.wary.remove(key);
             self.lines.remove(key)
         });
         let seqs = behind.iter().flatten().map(|row| row.seq).chain([failed.seq]);
@@ -120,9 +164,10 @@ mod tests {
     use super::*;
 
     /// The model is an outbox whose reads skip held keys, and a broker that may take a message and
-    /// still report a failure. First arrivals must ascend for each key, and all must arrive.
+    /// still report a failure, or take more of a run than it confirms. First arrivals must ascend for each key, and all must arrive.
     #[test]
     fn first_arrivals_ascend_under_random_failures() {
+        let mut runs_sent = 0;
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
             let row = |seq: i64, key: u8| Row {
@@ -132,14 +177,20 @@ mod tests {
                 stored_elsewhere: false,
             };
             let mut outbox: BTreeMap<i64, Row> =
-                (0..120).map(|seq| (seq, row(seq, random.u8(0..6)))).collect();
+                (0..120).map(|seq| (seq, row(seq, random.u8(0..=seed as u8 % 6)))).collect();
             let key = |row: &Row| row.message.key().unwrap().to_owned();
             let mut expected: HashMap<String, VecDeque<i64>> = HashMap::new();
             outbox
                 .values()
                 .for_each(|row| expected.entry(key(row)).or_default().push_back(row.seq));
-            let (mut window, mut in_flight) = (Window::new(false), Vec::<Row>::new());
+            let (mut window, mut in_flight) = (Window::new(false, 30), Vec::<Row>::new());
             let (mut held, mut arrived) = (HashSet::new(), HashSet::new());
+            let mut arrive = |row: &Row| {
+                if arrived.insert(row.seq) {
+                    let due = expected.get_mut(&key(row)).unwrap().pop_front();
+                    assert_eq!(due, Some(row.seq), "seed {seed}");
+                }
+            };
             while !outbox.is_empty() {
                 match random.u8(0..8) {
                     0 => {
@@ -147,20 +198,28 @@ mod tests {
                         let unread = outbox
                             .values()
                             .filter(|row| !tracked.contains(&row.seq) && !held.contains(&key(row)));
-                        unread.take(random.usize(1..20)).for_each(|row| window.admit(row.clone()));
+                        unread.take(random.usize(1..40)).for_each(|row| window.admit(row.clone()));
                     }
                     1 => held.retain(|_| random.bool()),
                     2 => in_flight.extend(window.take_ready()),
+                    3 => {
+                        for run in window.take_ready_runs() {
+                            let taken = random.usize(..=2 * run.len()).min(run.len());
+                            run[..taken].iter().for_each(&mut arrive);
+                            let confirmed = if random.bool() { taken } else { taken / 2 };
+                            for row in window.end_run(run, confirmed) {
+                                window.forget(row.seq);
+                                outbox.remove(&row.seq);
+                            }
+                            runs_sent += 1;
+                        }
+                    }
                     _ if in_flight.is_empty() => {}
                     _ => {
                         let row = in_flight.swap_remove(random.usize(..in_flight.len()));
                         let confirmed = random.u8(0..4) > 0;
-                        if (confirmed || random.bool()) && arrived.insert(row.seq) {
-                            assert_eq!(
-                                expected.get_mut(&key(&row)).unwrap().pop_front(),
-                                Some(row.seq),
-                                "seed {seed}"
-                            );
+                        if confirmed || random.bool() {
+                            arrive(&row);
                         }
                         if confirmed {
                             window.advance(&row);
@@ -175,6 +234,8 @@ mod tests {
             }
             assert_eq!((arrived.len(), window.len(), window.bytes()), (120, 0, 0), "seed {seed}");
             assert!(window.busy.is_empty() && window.lines.is_empty(), "seed {seed}");
+            assert!(window.wary.is_empty(), "seed {seed}");
         }
+        assert!(runs_sent > 100, "{runs_sent}");
     }
 }

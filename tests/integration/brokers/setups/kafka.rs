@@ -18,27 +18,27 @@ use super::*;
 use crate::brokers::fresh_url;
 use crate::ms;
 
-struct Cluster {
-    url: String,
+pub struct Cluster {
+    pub url: String,
     prefix: String,
     config: rdkafka::ClientConfig,
     admin: AdminClient<DefaultClientContext>,
 }
 
 impl Cluster {
-    fn at(url: String) -> Self {
+    pub fn at(url: String) -> Self {
         let (parsed, mut config) =
             (BrokerUrl::parse(&url, &["kafka"]).unwrap(), rdkafka::ClientConfig::new());
         config.set("bootstrap.servers", parsed.host_ports(9092).join(","));
         Self { url, prefix: parsed.prefix, admin: config.create().unwrap(), config }
     }
 
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self::at(fresh_url("kafka"))
     }
 
     /// Creates the topic `<prefix>.<name>`, with one partition.
-    async fn create(&self, name: &str, replicas: i32, settings: &[(&str, &str)]) -> String {
+    pub async fn create(&self, name: &str, replicas: i32, settings: &[(&str, &str)]) -> String {
         let name = format!("{}.{name}", self.prefix);
         let topic = NewTopic::new(&name, 1, TopicReplication::Fixed(replicas));
         let topic = settings.iter().fold(topic, |topic, (name, value)| topic.set(name, value));
@@ -51,7 +51,7 @@ impl Cluster {
         name
     }
 
-    fn length(&self, topic: &str) -> Option<u64> {
+    pub fn length(&self, topic: &str) -> Option<u64> {
         // A client that has once found a topic missing believes so for minutes.
         let fresh: AdminClient<DefaultClientContext> = self.config.create().unwrap();
         Some(fresh.inner().fetch_watermarks(topic, 0, ms(5000)).ok()?.1 as u64)
