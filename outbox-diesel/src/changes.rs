@@ -68,6 +68,22 @@ impl<T: TableRow> Event for Change<T> {
 
 /// Triggers that publish a [`Change`] for each insert, update and delete in one table, in the
 /// transaction that makes it. An update that changes no published column publishes nothing.
+///
+/// ```
+/// # mod ferrybox { pub use ferrybox_core::*; pub use ferrybox_outbox_diesel::*; }
+/// use ferrybox::{Error, Outbox, TableChanges, TableRow};
+///
+/// #[derive(serde::Serialize, serde::Deserialize)]
+/// struct Order { id: i64, status: String }
+///
+/// impl TableRow for Order {
+///     const CHANGE_NAME: &'static str = "shop.order_changed";
+/// }
+///
+/// async fn install(outbox: &Outbox) -> Result<(), Error> {
+///     TableChanges::of::<Order>("orders").columns(&["id", "status"]).install(outbox).await
+/// }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct TableChanges(Capture);

@@ -2,7 +2,6 @@
 
 mod changes;
 mod delayed;
-mod due;
 mod listener;
 mod outbox;
 mod relay;
@@ -14,11 +13,12 @@ mod sql;
 
 pub use changes::{Change, ChangeKind, TableChanges, TableRow};
 pub use delayed::Amendment;
-pub use due::Due;
+pub use ferrybox_core::Due;
 pub use outbox::Outbox;
 
 /// What the other ferrybox crates build on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::running::Unrelayed;
     pub use crate::sql::schedules::{ScheduleChange, edit, set_frozen};
 }

@@ -34,7 +34,7 @@ impl Listener {
             tracing::info!("a transaction that notifies could not be prepared; polling instead");
             return Ok(None);
         }
-        let mut listener = Self { session: database.dedicated_session().await? };
+        let mut listener = Self { session: database.listening_session().await? };
         let token = uuid::Uuid::now_v7().to_string();
         waking::listen(database, &mut listener.session, &token).await?;
         match tokio::time::timeout(ECHO_TIME, listener.hear(|payload| payload == token)).await {

@@ -2,18 +2,35 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use ferrybox_core::internal::Publisher;
-use ferrybox_core::{BoxError, Error, EventBus, EventId, IntoMessage, Message};
+use ferrybox_core::{BoxError, Due, Error, EventBus, EventId, IntoMessage, Message};
 use ferrybox_diesel::internal::{Operation, Session, outbox};
 use ferrybox_diesel::{Connection, Database};
 use tokio::sync::Notify;
 
-/// Publishes events inside your own Diesel transaction.
+/// Publishes events inside your own transaction.
 ///
 /// An event is sent if, and only if, its transaction commits. Each method that takes a connection
 /// returns a `Result` on a sync connection, and a future of one on an async connection.
 ///
 /// Give a clone to [`ServiceBuilder::outbox`](ferrybox_core::ServiceBuilder::outbox) to run its
 /// relay. A process that only publishes needs no service.
+///
+/// ```
+/// # mod ferrybox { pub use ferrybox_core::*; pub use ferrybox_diesel::*; pub use ferrybox_outbox_diesel::*; }
+/// # use ferrybox_diesel::diesel_async;
+/// use diesel_async::{AsyncConnection, AsyncPgConnection};
+/// use ferrybox::{Database, Message, Outbox, WriteError};
+///
+/// async fn open(database: &Database, conn: &mut AsyncPgConnection) -> Result<(), WriteError> {
+///     let outbox = Outbox::new("shop", database);
+///     conn.transaction(async |conn| {
+///         // Your own writes go here.
+///         outbox.publish(conn, Message::raw("shop.opened", "{}")).await?;
+///         Ok(())
+///     })
+///     .await
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Outbox {
     pub(crate) database: Database,
@@ -54,7 +71,7 @@ impl Outbox {
         self
     }
 
-    /// Accepts a connection that Diesel does not know to be in a transaction, as after a
+    /// Accepts a connection that Diesel or sqlx does not know to be in a transaction, as after a
     /// hand-written `BEGIN`. By default that is refused, because it is usually a mistake.
     #[must_use]
     pub fn allow_outside_transaction(mut self) -> Self {
@@ -135,6 +152,10 @@ impl EventBus for OwnTransaction {
             Ok(ids) => ids.into_iter().map(Ok).collect(),
             Err(error) => vec![Err(error); count],
         }
+    }
+
+    async fn publish_message_later(&self, due: Due, message: Message) -> Result<EventId, Error> {
+        self.0.delay([(due, message)], |ids| ids[0])?.commit(&self.0.database).await
     }
 }
 

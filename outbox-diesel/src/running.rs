@@ -52,3 +52,23 @@ impl OutboxStore for Outbox {
         }
     }
 }
+
+/// An outbox that handlers can publish to, and that another service relays.
+#[derive(Debug)]
+pub struct Unrelayed(pub Outbox);
+
+impl OutboxStore for Unrelayed {
+    fn database_id(&self) -> usize {
+        self.0.database_id()
+    }
+
+    fn publisher(&self) -> Publisher {
+        self.0.publisher()
+    }
+
+    fn provide(&self, state: &mut TypeMap) {
+        self.0.provide(state);
+    }
+
+    fn start(&self, _: &Wiring, _: usize) {}
+}

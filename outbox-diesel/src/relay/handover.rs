@@ -2,7 +2,8 @@
 //! another process.
 
 use ferrybox_core::internal::{Item, Wiring};
-use ferrybox_core::{Error, ErrorKind, attribute};
+use ferrybox_core::transport::SubscriptionSpec;
+use ferrybox_core::{Error, ErrorKind, Message, attribute};
 use ferrybox_diesel::internal::subscriptions::{self, Registered};
 use ferrybox_diesel::internal::{Node, Role, waiting};
 
@@ -52,13 +53,17 @@ pub(super) async fn store(relay: &Relay, rows: &[Row]) -> Result<Option<Vec<Row>
     }
     let (mut rows, receivers) = (rows.to_vec(), relay.reaches());
     for Registered { spec, has_inbox, .. } in absent {
-        let is_shared = receivers.iter().any(|local| local.group == spec.group);
+        let is_shared = |message: &Message| {
+            let takes_it =
+                |local: &SubscriptionSpec| local.takes_commands() && local.wants(message);
+            spec.takes_commands() && message.needs_receiver() && receivers.iter().any(takes_it)
+        };
         let mut items = Vec::new();
         for row in &mut rows {
-            if !spec.wants(&row.message) || (is_shared && row.message.needs_receiver()) {
+            if !spec.wants(&row.message) || is_shared(&row.message) {
                 continue;
             }
-            items.push(Item::new(&spec.name, spec.ordered, row.message.clone()));
+            items.push(Item::of(&spec, row.message.clone()));
             row.stored_elsewhere = true;
             if spec.takes_commands() {
                 row.message.metadata_mut().set(attribute::HANDED_OVER, "1");

@@ -66,11 +66,6 @@ impl Horizon {
         Ok(self.settled)
     }
 
-    /// It cannot until a number is known to be drawn, which on MySQL none ever is.
-    pub(super) fn can_move(&self) -> bool {
-        self.top > 0
-    }
-
     /// The last number known to be drawn.
     pub(super) fn top(&self) -> i64 {
         self.top

@@ -1,7 +1,8 @@
 //! Moves committed outbox rows to a transport.
 //!
 //! Relays share out the [`lanes`]. For its lanes, each runs a [`pump`], which keeps a [`window`] of
-//! rows in memory: the [`scanner`] fills it, [`flights`] send from it, and [`removal`] empties it.
+//! rows in memory: the [`scanner`] fills it, [`flights`] and [`runs`] send from it, and [`removal`]
+//! empties it.
 
 mod flights;
 mod handover;
@@ -11,6 +12,7 @@ mod lanes;
 mod marks;
 mod pump;
 mod removal;
+mod runs;
 mod scanner;
 mod spent;
 mod stand_in;

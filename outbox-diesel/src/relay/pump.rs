@@ -22,9 +22,10 @@ use super::removal::{Removal, Removed, Shelf};
 use super::scanner::{Request, Scan, Scanner};
 use super::waker::Waker;
 use super::window::Window;
-use super::{Relay, past_contention};
+use super::{Relay, past_contention, runs};
 use crate::sql::relay::Row;
 use crate::sql::relay::life::Life;
+use crate::sql::relay::removal::prefers_runs;
 
 /// Confirmed rows gather this long, so that a trickle does not cost a commit for each.
 const REMOVAL_SPACING: Duration = Duration::from_millis(20);
@@ -38,7 +39,7 @@ pub(super) struct Pump {
     life: Life,
     /// Whether a removal since the last scan did not find all its rows.
     missed_rows: bool,
-    /// The rows removed since the last scan.
+    /// With no horizon, the rows removed since the last scan.
     removed: Vec<i64>,
     renewals: watch::Receiver<LeaseState>,
     window: Window,
@@ -47,6 +48,7 @@ pub(super) struct Pump {
     interrupt: Arc<Notify>,
     scans: JoinSet<(Scanner, Result<Scan, Error>)>,
     flights: SelectAll<Flight>,
+    runs: JoinSet<(Vec<Row>, usize)>,
     failures: Vec<Failure>,
     finished: Removal,
     removals: JoinSet<(Removal, Result<Removed, Error>)>,
@@ -64,6 +66,8 @@ impl Pump {
         handle: LoopHandle,
     ) -> Result<Self, Error> {
         let scanner = Scanner::new(relay.clone(), lanes).await?;
+        let capabilities = relay.transport.capabilities();
+        let longest_run = if capabilities.sends_runs { relay.settings.relay.batch } else { 0 };
         Ok(Self {
             handle,
             life: scanner.life,
@@ -71,11 +75,12 @@ impl Pump {
             removed: Vec::new(),
             node: lanes.node(),
             renewals: relay.lease.watch(),
-            window: Window::new(relay.transport.capabilities().in_process),
+            window: Window::new(capabilities.in_process, longest_run),
             interrupt: scanner.interrupt.clone(),
             scanner: Some(scanner),
             scans: JoinSet::new(),
             flights: SelectAll::new(),
+            runs: JoinSet::new(),
             failures: Vec::new(),
             finished: Removal::default(),
             removals: JoinSet::new(),
@@ -140,6 +145,10 @@ impl Pump {
             self.on_outcomes(outcomes);
         }
         self.flights.clear();
+        while let Ok(Some(run)) = tokio::time::timeout_at(end, self.runs.join_next()).await {
+            self.on_run(run.map_err(panicked)?);
+        }
+        self.runs = JoinSet::new();
         while self.finished.len() > 0 || !self.removals.is_empty() {
             self.next_removal = Instant::now();
             self.progress().await?;
@@ -158,6 +167,7 @@ impl Pump {
                     self.on_outcomes(outcomes);
                 }
             }
+            Some(run) = self.runs.join_next() => self.on_run(run.map_err(panicked)?),
             Some(scanned) = self.scans.join_next() => {
                 let (scanner, scan) = scanned.map_err(panicked)?;
                 self.scanner = Some(scanner);
@@ -184,6 +194,9 @@ impl Pump {
             return;
         }
         drop(lease);
+        for run in self.window.take_ready_runs() {
+            self.runs.spawn(runs::send(self.relay.clone(), self.life, run));
+        }
         let mut sendable = Vec::new();
         for row in self.window.take_ready() {
             if let Err(error) = limits::check_message(&row.message, usize::MAX) {
@@ -245,8 +258,8 @@ impl Pump {
             return;
         }
         self.next_removal = Instant::now() + REMOVAL_SPACING;
-        let (removal, relay) = (std::mem::take(&mut self.finished), self.relay.clone());
-        let life = self.life;
+        let removal = self.finished.take_ripe(prefers_runs(&self.relay.database));
+        let (relay, life) = (self.relay.clone(), self.life);
         self.removals.spawn(async move {
             let report = past_contention(|| removal.commit(&relay, life)).await;
             (removal, report)
@@ -283,7 +296,7 @@ impl Pump {
         let failures_before = self.failures.len();
         for (row, outcome) in outcomes {
             match outcome {
-                SendOutcome::Unrouted if !row.stored_elsewhere => {
+                SendOutcome::Unrouted if !row.stored_elsewhere && !row.message.may_go_unheard() => {
                     self.finished.shelved.push((row, Shelf::Unrouted))
                 }
                 SendOutcome::Confirmed | SendOutcome::Unrouted => {
@@ -318,11 +331,17 @@ impl Pump {
         }
     }
 
+    fn on_run(&mut self, (run, confirmed): (Vec<Row>, usize)) {
+        self.window.end_run(run, confirmed).iter().for_each(|row| self.finished.confirm(row));
+    }
+
     fn on_removed(&mut self, removal: &Removal, report: BatchReport) {
         // Had the next row gone before this commit, a crash could bring this one back behind it.
         removal.shelved.iter().for_each(|(row, _)| self.window.advance(row));
         removal.seqs().for_each(|seq| self.window.forget(seq));
-        self.removed.extend(removal.confirmed());
+        if !self.relay.database.has_horizon() {
+            self.removed.extend(removal.confirmed());
+        }
         self.total.sent += report.sent;
         self.total.unrouted += report.unrouted;
         self.total.dead += report.dead;

@@ -2,14 +2,17 @@
 
 use std::collections::HashSet;
 
-use ferrybox_core::{BatchReport, DeadLetter, Error, EventId};
+use ferrybox_core::internal::Notice;
+use ferrybox_core::{BatchReport, DeadLetter, Error, EventId, FailureKind, Message};
 use ferrybox_diesel::Database;
-use ferrybox_diesel::internal::{Kind, Session, dead};
+use ferrybox_diesel::internal::{Kind, Session, dead, outbox};
 
 use super::Relay;
 use crate::sql::relay::Row;
 use crate::sql::relay::life::Life;
 use crate::sql::relay::removal::{keep_unrouted, remove_confirmed, take};
+
+const LONG_RUN: usize = 256;
 
 /// Where a row goes that was not simply confirmed.
 #[derive(Clone)]
@@ -41,6 +44,23 @@ pub(super) struct Shelved {
 impl Removal {
     pub(super) fn confirm(&mut self, row: &Row) {
         self.confirmed[Kind::of(&row.message) as usize].push((row.seq, row.message.id()));
+    }
+
+    /// Takes what to remove now. A broker confirms out of order, so in a backlog the newest rows have
+    /// gaps between them. Where those cost much, they stay until the next removal, when the gaps have closed.
+    pub(super) fn take_ripe(&mut self, prefers_runs: bool) -> Self {
+        let mut ripe = std::mem::take(self);
+        let rows = &mut ripe.confirmed[Kind::Immediate as usize];
+        if prefers_runs && ripe.shelved.is_empty() {
+            rows.sort_unstable_by_key(|(seq, _)| *seq);
+            let runs = rows.chunk_by(|(seq, _), (next, _)| seq + 1 == *next);
+            let scattered: usize =
+                runs.rev().map(<[_]>::len).take_while(|length| *length < LONG_RUN).sum();
+            if scattered < rows.len() {
+                self.confirmed[Kind::Immediate as usize] = rows.split_off(rows.len() - scattered);
+            }
+        }
+        ripe
     }
 
     pub(super) fn len(&self) -> usize {
@@ -108,5 +128,33 @@ pub(super) async fn shelve(
     transaction
         .execute_all(dead::append(database, shelved.dead.iter().map(|letter| (letter, None))))
         .await?;
+    // A subscription has told of its own.
+    let own = shelved.dead.iter().filter(|letter| letter.subscription().is_none());
+    let notices: Vec<_> = own.filter_map(notice_of).collect();
+    transaction.execute_all(outbox::append(database, &notices)).await?;
     Ok(shelved)
+}
+
+/// What tells a command's sender that it died before any handler saw it.
+pub(super) fn notice_of(letter: &DeadLetter) -> Option<Message> {
+    let command = Some(letter.message()).filter(|message| message.needs_receiver())?;
+    let notice = Notice::new(command, FailureKind::Dead, letter.reason()).without_command();
+    let mut notice = notice.to_message(command);
+    command.source().clone_into(&mut notice.metadata_mut().source);
+    Some(notice)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scattered_rows_behind_a_long_run_stay_for_one_removal() {
+        let mut finished = Removal::default();
+        let seqs = [305, 1, 303].into_iter().chain(3..=300);
+        finished.confirmed[0] = seqs.map(|seq| (seq, EventId::generate())).collect();
+        assert_eq!(finished.take_ripe(true).seqs().max(), Some(300));
+        assert_eq!(finished.take_ripe(true).seqs().collect::<Vec<_>>(), [303, 305]);
+        assert_eq!(finished.len(), 0);
+    }
 }

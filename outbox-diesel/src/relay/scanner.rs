@@ -106,9 +106,7 @@ impl Scanner {
     pub(super) async fn scan(&mut self, mut request: Request) -> Result<Scan, Error> {
         self.wait(&request).await?;
         let dead = self.keep_holds(std::mem::take(&mut request.failures)).await?;
-        if !self.horizon.can_move() {
-            self.spent.add(std::mem::take(&mut request.removed));
-        }
+        self.spent.add(std::mem::take(&mut request.removed));
         if request.missed_rows {
             self.marks.rewind(0);
             self.spent.forget();
@@ -128,7 +126,7 @@ impl Scanner {
         }
         self.last_read = Some((at_end, !rows.is_empty()));
         // With no horizon, each read passes a held key's whole backlog, and would keep a core busy.
-        if rows.is_empty() && !self.horizon.can_move() && started.elapsed() > SLOW_READ {
+        if rows.is_empty() && !self.relay.database.has_horizon() && started.elapsed() > SLOW_READ {
             self.rest = LONGEST_REST.min(3 * started.elapsed());
         }
 
@@ -304,6 +302,7 @@ impl Scanner {
         budget: usize,
         tracked: &[i64],
     ) -> Result<Found, Error> {
+        let may_leap = !self.relay.database.has_horizon() && matches!(which, Which::AllKeysBut(_));
         let read = Read {
             which,
             life: self.life,
@@ -313,7 +312,7 @@ impl Scanner {
             largest_payload: if limit == 1 { usize::MAX } else { budget / limit },
             lanes: self.lanes.as_deref(),
             tracked,
-            spent: self.spent.leaps(),
+            leap: may_leap.then(|| self.spent.leap(tracked)).flatten(),
             has_holds: self.upkeep_at.is_some(),
             lingering: self.horizon.lingering(),
         };

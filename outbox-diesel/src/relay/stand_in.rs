@@ -6,9 +6,10 @@ use std::time::Duration;
 use ferrybox_core::internal::{Item, Wiring};
 use ferrybox_core::transport::{Delivery, LocalQueues, Sink, SubscriptionSpec};
 use ferrybox_core::{DeadLetter, Error};
-use ferrybox_diesel::internal::subscriptions;
+use ferrybox_diesel::internal::{outbox, subscriptions};
 
 use super::handover::append;
+use super::removal::notice_of;
 use super::{Relay, past_contention};
 
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -52,7 +53,7 @@ async fn empty(
     let taken: Vec<Delivery> = std::iter::from_fn(|| deliveries.try_next()).collect();
     let messages: Vec<_> = taken.iter().map(|one| one.received().clone().into_message()).collect();
     if has_inbox {
-        let place = |message| Item::new(&spec.name, spec.ordered, message);
+        let place = |message| Item::of(spec, message);
         let items: Vec<_> = messages.iter().cloned().map(place).collect();
         past_contention(|| append(relay, &spec.name, &items)).await?;
     }
@@ -62,7 +63,13 @@ async fn empty(
             delivery.ack();
         } else {
             let reason = "its service has stopped, and has no inbox in this database to keep it in";
-            delivery.fail(DeadLetter::new(message, Some(&spec.name), 0, reason));
+            let letter = DeadLetter::new(message, Some(&spec.name), 0, reason);
+            if let Some(notice) = notice_of(&letter).filter(|_| spec.takes_commands()) {
+                let mut transaction = database.transaction().await?;
+                transaction.execute_all(outbox::append(database, [&notice])).await?;
+                transaction.commit().await?;
+            }
+            delivery.fail(letter);
         }
     }
     if is_retired && deliveries.try_next().is_none() {

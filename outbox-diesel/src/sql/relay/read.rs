@@ -17,6 +17,13 @@ pub(crate) enum Which {
     Rows(Vec<i64>),
 }
 
+/// Numbers whose rows are gone or tracked, but for the holes.
+pub(crate) struct Leap {
+    pub(crate) first: i64,
+    pub(crate) last: i64,
+    pub(crate) holes: Vec<i64>,
+}
+
 pub(crate) struct Read<'a> {
     pub(crate) which: &'a Which,
     /// The life that it is meant for.
@@ -29,8 +36,8 @@ pub(crate) struct Read<'a> {
     /// `None` for every lane.
     pub(crate) lanes: Option<&'a [i64]>,
     pub(crate) tracked: &'a [i64],
-    /// Ranges of numbers whose rows are gone.
-    pub(crate) spent: Vec<(i64, i64)>,
+    /// Only for a database with no horizon.
+    pub(crate) leap: Option<Leap>,
     pub(crate) has_holds: bool,
     pub(crate) lingering: Vec<i64>,
 }
@@ -47,20 +54,22 @@ pub(crate) struct Found {
     pub(crate) ended: Vec<i64>,
 }
 
-/// Where a read has a state to report, it has a line even if it finds nothing.
-struct Line {
-    state: (i64, i64, Option<String>),
-    row: Option<(Row, usize)>,
-}
+/// A row, and the size of its payload, which may have been left out.
+struct Measured(Row, usize);
 
-impl FromRow for Line {
+impl FromRow for Measured {
     fn read(row: &mut internal::Row) -> Option<Self> {
-        let (seq, lane, state): (Option<i64>, Option<i64>, _) = row.take()?;
-        let Some((seq, lane)) = seq.zip(lane) else { return Some(Self { state, row: None }) };
-        let (size, message): (usize, Message) = row.take()?;
-        Some(Self { state, row: Some((Row { seq, lane, message, stored_elsewhere: false }, size)) })
+        let (seq, lane, size, message): (i64, i64, usize, Message) = row.take()?;
+        Some(Self(Row { seq, lane, message, stored_elsewhere: false }, size))
     }
 }
+
+/// The life, the top and the transactions that have ended.
+type State = (i64, i64, Option<String>);
+
+/// On MySQL, where the client reads each column's name again for each row, so they are short.
+const COLUMNS: &str = "seq, lane, length(payload) size, id, time, type, source, o.key, tenant,
+    correlation_id, causation_id, attributes, if(length(payload) <= $largest_payload, payload, '') body";
 
 const ENDED: &str = "(select string_agg(xid::text, ' ') from unnest($lingering) xid
     where pg_visible_in_snapshot(xid::text::xid8, pg_current_snapshot()))";
@@ -69,16 +78,29 @@ impl Read<'_> {
     pub(crate) async fn run(&self, database: &Database) -> Result<Found, Error> {
         let in_range = |seq: &i64| *seq > self.after && *seq <= self.up_to;
         let tracked: Vec<_> = self.tracked.iter().copied().filter(in_range).collect();
-        let select = match database.engine() {
-            Postgres | Sqlite => self.with_state(database, tracked),
-            Mysql => self.select_on_mysql(database, tracked),
+        if let Some(leap) = &self.leap {
+            let rows = database.query(self.bind(self.leaping(database, leap, &tracked))).await?;
+            if !rows.is_empty() {
+                return Ok(self.gather((self.life.0, 0, None), rows));
+            }
+        }
+        let select = self.bind(self.with_state(database, tracked));
+        // The planner expects few rows between two bounds, and would read them all to sort them.
+        let lines: Vec<(State, Option<Measured>)> = match self.up_to {
+            i64::MAX => database.query(select).await?,
+            _ => database.read(select).await?,
         };
+        let state = lines.first().map_or((self.life.0, 0, None), |(state, _)| state.clone());
+        Ok(self.gather(state, lines.into_iter().filter_map(|(_, row)| row).collect()))
+    }
+
+    fn bind(&self, select: Statement) -> Statement {
         let listed: internal::Value = match self.which {
             Which::AllKeysBut(keys) | Which::Keys(keys) => keys.clone().into(),
             Which::Rows(seqs) => seqs.clone().into(),
         };
         let lanes = self.lanes.into_iter().flatten().fold(0_i64, |mask, lane| mask | 1 << lane);
-        let select = select
+        select
             .bind("after", self.after)
             .bind("up_to", self.up_to)
             .bind("limit", self.limit)
@@ -86,12 +108,7 @@ impl Read<'_> {
             .bind("no_payload", Bytes::new())
             .bind("lanes", lanes)
             .bind("listed", listed)
-            .bind("lingering", self.lingering.clone());
-        // The planner expects few rows between two bounds, and would read them all to sort them.
-        Ok(self.gather(match self.up_to {
-            i64::MAX => database.query(select).await?,
-            _ => database.read(select).await?,
-        }))
+            .bind("lingering", self.lingering.clone())
     }
 
     /// Each is written so that the planner expects most rows to pass, and walks the index.
@@ -116,60 +133,59 @@ impl Read<'_> {
         filters.into_iter().filter(|(used, _)| *used).map(|(_, sql)| sql).collect()
     }
 
+    /// Where there is a state to report, it has a line even if it finds nothing.
     fn with_state(&self, database: &Database, tracked: Vec<i64>) -> Statement {
         let (life, top, filters) = (life_sql(database), top_sql(database), self.filters(&tracked));
         let ended = if self.lingering.is_empty() { "cast(null as text)" } else { ENDED };
-        let select = format!(
-            "select seq, lane, life, top, ended, size, {{message}}
-             from (select {life} as life, {top} as top, {ended} as ended limit 1) state left join (
-                 select seq, lane, length(payload) as size, id, time, type, source, key, tenant,
-                     correlation_id, causation_id, attributes,
-                     case when length(payload) <= $largest_payload then payload else $no_payload end as payload
-                 from @outbox o where seq > $after{filters} order by seq limit $limit
-             ) found on true"
-        );
+        let select = match database.engine() {
+            Postgres | Sqlite => format!(
+                "select life, top, ended, seq, lane, size, {{message}}
+                 from (select {life} as life, {top} as top, {ended} as ended limit 1) state left join (
+                     select seq, lane, length(payload) as size, id, time, type, source, key, tenant,
+                         correlation_id, causation_id, attributes,
+                         case when length(payload) <= $largest_payload then payload else $no_payload end as payload
+                     from @outbox o where seq > $after{filters} order by seq limit $limit
+                 ) found on true"
+            ),
+            Mysql => format!(
+                "select life, {top}, null, {COLUMNS}
+                 from (select {life} as life limit 1) state, @outbox o force index (primary)
+                 where seq > $after{filters} order by seq limit $limit"
+            ),
+        };
         database.sql(READING, select).bind("tracked", tracked)
     }
 
-    /// It starts at the outbox's first row, so it leaps over each long run that is gone or in the window.
-    fn select_on_mysql(&self, database: &Database, mut tracked: Vec<i64>) -> Statement {
-        const LONG_RUN: usize = 32;
-        tracked.sort_unstable();
-        let (mut leaps, mut scattered) = (self.spent.clone(), Vec::new());
-        for run in tracked.chunk_by(|seq, next| seq + 1 == *next) {
-            match run {
-                [first, .., last] if run.len() >= LONG_RUN => leaps.push((*first, *last)),
-                _ => scattered.extend(run),
-            }
-        }
-        let leaps: String = leaps
-            .iter()
-            .map(|(first, last)| format!(" and (seq < {first} or seq > {last})"))
-            .collect();
-        // The client reads each column's name again for each row, so they are short.
+    /// It finds nothing in another life, or if a row has turned up below the leap.
+    ///
+    /// MariaDB sees that a range has ended only at a row that is still there, so any range below
+    /// the removed rows would pass them all. Holes go by their numbers, and the rest downwards.
+    fn leaping(&self, database: &Database, leap: &Leap, tracked: &[i64]) -> Statement {
+        let lower: Vec<_> = tracked.iter().copied().filter(|seq| *seq < leap.first).collect();
+        let (life, filters) = (life_sql(database), self.filters(&lower));
+        let holes: String = leap.holes.iter().map(|hole| format!(" or seq = {hole}")).collect();
         let select = format!(
-            "select seq, lane, life, 0, null, length(payload) size, id, time, type, source, o.key, tenant,
-                 correlation_id, causation_id, attributes, if(length(payload) <= $largest_payload, payload, '') body
-             from (select {} as life limit 1) state, @outbox o force index (primary)
-             where seq > $after{leaps}{} order by seq limit $limit",
-            life_sql(database),
-            self.filters(&scattered)
+            "select {COLUMNS} from (
+                 select {life} as life, (select seq from @outbox o force index (primary)
+                     where seq < $first{filters} order by seq desc limit 1) as below limit 1
+             ) state, @outbox o force index (primary)
+             where life = $life and below is null and (seq > $last{holes}){filters}
+             order by seq limit $limit"
         );
-        database.sql(READING, select).bind("tracked", scattered)
+        let select = database.sql(READING, select).bind("life", self.life.0);
+        select.bind("first", leap.first).bind("last", leap.last).bind("tracked", lower)
     }
 
-    fn gather(&self, lines: Vec<Line>) -> Found {
-        let (life, top, ended) =
-            lines.first().map_or((self.life.0, 0, None), |line| line.state.clone());
-        let mut sized: Vec<_> = lines.into_iter().filter_map(|line| line.row).collect();
-        if !sized.is_sorted_by_key(|(row, _)| row.seq) {
-            sized.sort_unstable_by_key(|(row, _)| row.seq);
+    fn gather(&self, (life, top, ended): State, mut rows: Vec<Measured>) -> Found {
+        if !rows.is_sorted_by_key(|Measured(row, _)| row.seq) {
+            rows.sort_unstable_by_key(|Measured(row, _)| row.seq);
         }
-        let whole = sized.iter().take_while(|(_, size)| *size <= self.largest_payload).count();
+        let sizes = || rows.iter().map(|Measured(_, size)| *size);
+        let whole = sizes().take_while(|size| *size <= self.largest_payload).count();
         Found {
-            is_complete: whole == sized.len() && whole < self.limit,
-            largest_payload: sized.iter().map(|(_, size)| *size).max(),
-            rows: sized.into_iter().take(whole).map(|(row, _)| row).collect(),
+            is_complete: whole == rows.len() && whole < self.limit,
+            largest_payload: sizes().max(),
+            rows: rows.into_iter().take(whole).map(|Measured(row, _)| row).collect(),
             life: Life(life),
             top,
             ended: ended.iter().flat_map(|all| all.split(' ')).flat_map(str::parse).collect(),

@@ -15,8 +15,17 @@ const SPARSEST_RANGE: usize = 4;
 /// On MySQL, a shorter run is not worth a statement of its own.
 const SHORTEST_RUN: usize = 48;
 
-const DELETE_ON_MYSQL: &str = "delete o from {rows}
-    straight_join @outbox o force index (primary) on o.seq = r.seq where o.id = unhex(r.id)";
+/// The bound rows, each found by its whole primary key.
+const LISTED: &str = "{rows} straight_join @outbox o force index (primary) on o.seq = r.seq
+    where o.id = unhex(r.id)";
+
+/// Whether scattered rows cost several times as much to remove as consecutive ones.
+pub(crate) fn prefers_runs(database: &Database) -> bool {
+    match database.engine() {
+        Postgres | Sqlite => false,
+        Mysql => true,
+    }
+}
 
 fn pairs(rows: &[(i64, EventId)]) -> Rows {
     let mut pairs = Rows::new("seq, id");
@@ -37,26 +46,32 @@ pub(crate) async fn remove_confirmed(
     }
     let mut rows = rows.to_vec();
     rows.sort_unstable();
-    let sql =
-        |template| database.sql(ATTEMPTED, template).bind("kind", history.map(|kind| kind as i64));
-    let (keep, delete) = match database.engine() {
+    match database.engine() {
         Postgres => {
             let remove = on_postgres(database, &rows, history).bind("life", life.0);
-            return Ok(transaction.query(remove).await?.pop().unwrap_or(0));
+            Ok(transaction.query(remove).await?.pop().unwrap_or(0))
         }
-        Sqlite => {
-            let (seqs, ids): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
-            let sql = |template| sql(template).bind("seqs", seqs.clone()).bind("ids", ids.clone());
-            let keep = "insert into @sent (at, seq, kind, {message})
-                select {now}, seq, $kind, {message} from @outbox where seq {in $seqs} and id {in $ids}";
-            (sql(keep), sql("delete from @outbox where seq {in $seqs} and id {in $ids}"))
-        }
-        Mysql => return on_mysql(database, transaction, &rows, history).await,
-    };
-    if history.is_some() {
-        transaction.execute(keep).await?;
+        Sqlite => on_sqlite(database, transaction, &rows, history).await,
+        Mysql => on_mysql(database, transaction, &rows, history).await,
     }
-    transaction.execute(delete).await
+}
+
+async fn on_sqlite(
+    database: &Database,
+    transaction: &mut Session,
+    rows: &[(i64, EventId)],
+    history: Option<Kind>,
+) -> Result<usize, Error> {
+    let (seqs, ids): (Vec<_>, Vec<_>) = rows.iter().copied().unzip();
+    let sql = |template| {
+        database.sql(ATTEMPTED, template).bind("seqs", seqs.clone()).bind("ids", ids.clone())
+    };
+    if let Some(kind) = history {
+        let keep = "insert into @sent (at, seq, kind, {message})
+            select {now}, seq, $kind, {message} from @outbox where seq {in $seqs} and id {in $ids}";
+        transaction.execute(sql(keep).bind("kind", kind as i64)).await?;
+    }
+    transaction.execute(sql("delete from @outbox where seq {in $seqs} and id {in $ids}")).await
 }
 
 /// The rows are in order. A long run of numbers goes by its range, which costs half as much.
@@ -68,8 +83,6 @@ async fn on_mysql(
 ) -> Result<usize, Error> {
     const IN_RUN: &str = "@outbox o force index (primary)
         where seq between $first and $last and id = unhex(substr(cast($ids as binary), 32 * (seq - $first) + 1, 32))";
-    const LISTED: &str = "{rows} straight_join @outbox o force index (primary) on o.seq = r.seq
-        where o.id = unhex(r.id)";
     let mut remove = async |which: &str, bind: &(dyn Fn(Statement) -> Statement + Sync)| {
         if let Some(kind) = history {
             let keep = format!(
@@ -150,10 +163,11 @@ pub(crate) async fn take(
         }
         Sqlite => "delete from @outbox where seq = $seq and id = $id returning seq",
         Mysql => {
-            let lock = "select o.seq from {rows} straight_join @outbox o force index (primary) on o.seq = r.seq
-                where o.id = unhex(r.id) for update";
-            let found = transaction.query(sql(lock)).await?;
-            return transaction.execute(sql(DELETE_ON_MYSQL)).await.map(|_| found);
+            let on_listed = |template| database.sql(ATTEMPTED, template).rows(pairs(rows));
+            let lock = on_listed(format!("select o.seq from {LISTED} for update"));
+            let found = transaction.query(lock).await?;
+            transaction.execute(on_listed(format!("delete o from {LISTED}"))).await?;
+            return Ok(found);
         }
     };
     transaction.query(sql(delete)).await
