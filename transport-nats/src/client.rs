@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use crate::names::Names;
 
 const DEFAULT_SHARDS: u32 = 16;
+pub(crate) const MOST_IN_FLIGHT: i64 = 1024;
 const CONNECTING: &str = "connect to NATS";
 const DAY: Duration = Duration::from_secs(86_400);
 
@@ -33,6 +34,8 @@ pub(crate) struct Config {
     /// The size of a new stream.
     pub(crate) max_bytes: Option<i64>,
     pub(crate) max_ack_pending: Option<i64>,
+    /// An ordered consumer's `max_ack_pending`.
+    pub(crate) in_flight: Option<i64>,
     pub(crate) max_batch: Option<usize>,
     pub(crate) domain: Option<String>,
     pub(crate) customize: Arc<dyn Fn(ConnectOptions) -> ConnectOptions + Send + Sync>,
@@ -48,6 +51,11 @@ impl Config {
             url.take::<NonZeroU64>("max_bytes")?.map(|most| most.get().min(1 << 62) as i64);
         let max_ack_pending =
             url.take::<NonZeroU32>("max_ack_pending")?.map(|most| most.get().into());
+        let in_flight = url.take::<i64>("in_flight")?;
+        if in_flight.is_some_and(|count| !(1..=MOST_IN_FLIGHT).contains(&count)) {
+            let reason = format!("`in_flight` is from 1 to {MOST_IN_FLIGHT}");
+            return Err(Error::new(ErrorKind::Setup, "use the transport URL", reason));
+        }
         let max_batch = url.take::<NonZeroUsize>("max_request_batch")?.map(usize::from);
         let domain: Option<String> = url.take("domain")?;
         domain.iter().try_for_each(|name| limits::check_name("JetStream domain", name))?;
@@ -63,6 +71,7 @@ impl Config {
             max_age,
             max_bytes,
             max_ack_pending,
+            in_flight,
             max_batch,
             domain,
             customize: Arc::new(|options| options),
@@ -304,7 +313,9 @@ pub(crate) fn refused(attempted: String, cause: jetstream::Error) -> Error {
         }
         ErrorCode::STREAM_MAX_BYTES_REQUIRED => "give the URL option `max_bytes`",
         ErrorCode::STREAM_MAX_STREAM_BYTES_EXCEEDED => "lower the URL option `max_bytes`",
-        ErrorCode::CONSUMER_MAX_PENDING_ACK_EXCESS => "lower the URL option `max_ack_pending`",
+        ErrorCode::CONSUMER_MAX_PENDING_ACK_EXCESS => {
+            "lower the URL option `in_flight`, or if it is unordered, `max_ack_pending`"
+        }
         // Room may be made while the service waits.
         ErrorCode::MAXIMUM_CONSUMERS_LIMIT => {
             let remedy = "a subscription needs one for each shard, so raise the limit";

@@ -1,26 +1,23 @@
-//! Sets up a subscription's consumers, and watches them.
+//! Sets up a subscription's consumers.
 
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use async_nats::connection::State;
 use async_nats::jetstream;
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, Info, pull};
 use async_nats::jetstream::context::ConsumerInfoErrorKind;
 use async_nats::jetstream::stream::{ConsumerErrorKind, Stream};
 use ferrybox_core::transport::{Sink, SubscriptionSpec};
 use ferrybox_core::{Error, ErrorKind, Pattern};
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::try_join_all;
 
-use crate::client::{Client, refused, unavailable};
+use crate::client::{Client, MOST_IN_FLIGHT, refused, unavailable};
 use crate::names::{self, covering_filter};
-use crate::pulling::Pulling;
-use crate::unparsable;
+use crate::reading::{WATCH_INTERVAL, read, unsettled};
 
-const WATCH_INTERVAL: Duration = Duration::from_secs(3);
 /// How long the server keeps a temporary consumer whose process has died.
 const TEMPORARY_LIFE: Duration = Duration::from_secs(30);
 const UNORDERED_PENDING: i64 = 65_536;
+const ORDERED_PENDING: i64 = 512;
 
 pub(crate) async fn consume(
     client: &Client,
@@ -57,47 +54,6 @@ pub(crate) async fn consume(
         read(client, &jetstream, &stream, &name, spec, &sink).await
     };
     tokio::try_join!(main, replays).map(drop)
-}
-
-async fn read(
-    client: &Client,
-    jetstream: &jetstream::Context,
-    stream: &Stream,
-    consumers: &[String],
-    spec: &SubscriptionSpec,
-    sink: &Sink,
-) -> Result<(), Error> {
-    let stream_name = &stream.cached_info().config.name;
-    let (is_main, infos) =
-        (*stream_name != client.config.names.replay_stream, infos(stream, consumers).await?);
-    let mut pulling = Pulling::start(jetstream.client(), &client.config, &infos, spec).await?;
-    if is_main && client.cut_off.lock().contains(&spec.group) {
-        for (index, info) in infos.iter().enumerate() {
-            for (reply, received) in unparsable::find(jetstream, info).await {
-                pulling.adopt(index, reply, received, sink);
-            }
-        }
-        client.cut_off.lock().remove(&spec.group);
-    }
-    if is_main {
-        sink.ready();
-    }
-    let statistics = jetstream.client().statistics();
-    let connections = statistics.connects.load(Ordering::Relaxed);
-    let ended = tokio::select! {
-        error = pulling.run(sink) => Err(error),
-        error = watch(stream, consumers, Some(sink).filter(|_| is_main)) => Err(error),
-        () = sink.closed() => Ok(()),
-    };
-    pulling.finish().await;
-    let is_up = jetstream.client().connection_state() == State::Connected;
-    if !is_up || statistics.connects.load(Ordering::Relaxed) != connections {
-        client.cut_off.lock().insert(spec.group.clone());
-    }
-    if ended.is_ok() && !spec.durable {
-        join_all(consumers.iter().map(|name| stream.delete_consumer(name))).await;
-    }
-    ended
 }
 
 async fn set_up(
@@ -154,19 +110,20 @@ async fn ensure(
         filter_subject: filter(&spec.patterns),
         ack_policy: AckPolicy::Explicit,
         ack_wait: client.config.ack_wait,
-        // With more, a dead instance's message would come back only after its successors.
-        max_ack_pending: if keeps_order {
-            1
-        } else {
-            client.config.max_ack_pending.unwrap_or(UNORDERED_PENDING)
+        max_ack_pending: match keeps_order {
+            true => client.config.in_flight.unwrap_or(ORDERED_PENDING),
+            false => client.config.max_ack_pending.unwrap_or(UNORDERED_PENDING),
         },
         max_deliver: -1,
         ..Default::default()
     };
     let may_declare = client.config.url.declare || !spec.durable;
     match stream.consumer_info(name).await {
-        Ok(info) if !may_declare && keeps_order && info.config.max_ack_pending != 1 => {
-            return mistake("to keep order, its max_ack_pending must be 1");
+        Ok(info) if !may_declare && keeps_order && !can_keep_order(&info.config) => {
+            return mistake(&format!(
+                "to keep order, its max_ack_pending must be 1, or up to {MOST_IN_FLIGHT} with the \
+                 ack_policy explicit"
+            ));
         }
         Ok(info) if !may_declare && info.config.ack_policy == AckPolicy::None => {
             return mistake(
@@ -178,6 +135,10 @@ async fn ensure(
             let earlier = earlier.and_then(|filter| filter.replace('>', "**").parse().ok());
             if let Some(earlier) = earlier.filter(|_| spec.keeps_earlier_patterns) {
                 wanted.filter_subject = filter(&[&spec.patterns[..], &[earlier]].concat());
+            }
+            // An instance of the first release may be reading it, and keeps order only with 1.
+            if keeps_order && client.config.in_flight.is_none() && can_keep_order(&config) {
+                wanted.max_ack_pending = config.max_ack_pending;
             }
             let found = (&config.filter_subject, config.max_ack_pending, config.ack_wait);
             if !may_declare
@@ -225,12 +186,20 @@ pub(crate) async fn create(
         };
         let is_beyond_limit =
             cause.error_code() == jetstream::ErrorCode::CONSUMER_MAX_PENDING_ACK_EXCESS;
-        if !is_beyond_limit || wanted.max_ack_pending != UNORDERED_PENDING {
+        if !is_beyond_limit
+            || ![UNORDERED_PENDING, ORDERED_PENDING].contains(&wanted.max_ack_pending)
+        {
             return Err(refused(attempted, cause));
         }
         // The server then takes its own limit.
         wanted.max_ack_pending = 0;
     }
+}
+
+/// A reader that takes over holds all that is unacknowledged in memory.
+fn can_keep_order(config: &jetstream::consumer::Config) -> bool {
+    let most = if config.ack_policy == AckPolicy::Explicit { MOST_IN_FLIGHT } else { 1 };
+    (1..=most).contains(&config.max_ack_pending)
 }
 
 fn has_wildcard(filter: &str) -> bool {
@@ -255,21 +224,12 @@ async fn replace(
     create(stream, wanted, attempted).await
 }
 
-async fn infos(stream: &Stream, consumers: &[String]) -> Result<Vec<Info>, Error> {
-    let all = try_join_all(consumers.iter().map(|name| stream.consumer_info(name))).await;
-    all.map_err(|cause| unavailable("reach the subscription's consumers", cause))
-}
-
 async fn find(stream: &Stream, name: &str) -> Result<Option<Info>, Error> {
     match stream.consumer_info(name).await {
         Ok(info) => Ok(Some(info)),
         Err(error) if error.kind() == ConsumerInfoErrorKind::NotFound => Ok(None),
         Err(error) => Err(unavailable(format!("look for the consumer {name:?}"), error)),
     }
-}
-
-fn unsettled(info: &Info) -> u64 {
-    info.num_pending + info.num_ack_pending as u64
 }
 
 /// Those of a subscription's consumers that exist.
@@ -296,16 +256,4 @@ pub(crate) async fn backlog(
     };
     let consumers = all_of(&stream, spec).await?;
     Ok((!consumers.is_empty()).then(|| consumers.iter().map(unsettled).sum()))
-}
-
-/// Reports the lag, if it has a sink, until a consumer cannot be reached.
-async fn watch(stream: &Stream, consumers: &[String], sink: Option<&Sink>) -> Error {
-    loop {
-        let lag = match infos(stream, consumers).await {
-            Ok(all) => all.iter().map(unsettled).sum(),
-            Err(error) => return error,
-        };
-        sink.inspect(|sink| sink.report_lag(lag));
-        tokio::time::sleep(WATCH_INTERVAL).await;
-    }
 }

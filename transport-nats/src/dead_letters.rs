@@ -7,7 +7,7 @@ use ferrybox_core::transport::{DeadLetter, Received, SubscriptionSpec, shard_of}
 use ferrybox_core::{Error, Message};
 
 use crate::client::{Client, unavailable};
-use crate::{consumer, names, publisher, pulling};
+use crate::{consumer, names, publisher, wire};
 
 pub(crate) struct Buried {
     pub(crate) letter: DeadLetter,
@@ -70,7 +70,7 @@ pub(crate) async fn read(
             Err(cause) => return Err(unavailable("read the dead letters", cause)),
         };
         let message =
-            Received::Wire(pulling::read(Some(&stored.headers), stored.payload)).into_message();
+            Received::Wire(wire::read(Some(&stored.headers), stored.payload)).into_message();
         let (letter, origin) = DeadLetter::from_buried(message, subscription);
         found.push(Buried { letter, origin, sequence: stored.sequence });
     }

@@ -6,8 +6,9 @@ mod dead_letters;
 mod diagnosis;
 mod names;
 mod publisher;
-mod pulling;
+mod reading;
 mod unparsable;
+mod wire;
 
 use std::sync::Arc;
 
@@ -21,8 +22,8 @@ use ferrybox_core::{Diagnosis, Error, Message};
 /// Carries messages through NATS JetStream.
 ///
 /// Events go to the stream `FERRYBOX`, on the subject `ferrybox.events.<shard>.<type>`. A
-/// subscription has one durable consumer for each shard. To keep order, each of those has one
-/// unacknowledged message at a time. Clones share one connection.
+/// subscription has one durable consumer for each shard. To keep order, one instance at a time
+/// reads each of those. Clones share one connection.
 #[derive(Clone)]
 pub struct Nats(Arc<Client>);
 
@@ -32,7 +33,9 @@ impl Nats {
     /// `user:password@` or `token@` logs in. Its options are `credentials` (a `.creds` file),
     /// `ack_wait` (seconds until a silent instance's message goes to another; 10 by default),
     /// `max_age` (days that a new stream keeps messages; 7 by default, 0 for ever), `max_bytes` (a new
-    /// stream's size), `max_ack_pending`, `max_request_batch`, `domain`, and those of
+    /// stream's size), `in_flight` (unacknowledged messages in each shard of an ordered subscription;
+    /// by default 512 for a new one, and unchanged for one that exists), `max_ack_pending`,
+    /// `max_request_batch`, `domain`, and those of
     /// [`BrokerUrl`](ferrybox_core::transport::BrokerUrl).
     pub fn new(url: &str) -> Result<Self, Error> {
         Ok(Self(Arc::new(Client::new(Config::from_url(url)?))))

@@ -14,11 +14,17 @@ use serde_json::{Value, json};
 /// How many messages are read, from the first unacknowledged one on.
 const MOST_READ: usize = 4096;
 
-/// Each of them, with where to acknowledge it.
-pub(crate) async fn find(jetstream: &jetstream::Context, info: &Info) -> Vec<(Subject, Received)> {
+/// Each of them, with where to acknowledge it. To keep order, the messages before them come too,
+/// of which some may be copies.
+pub(crate) async fn find(
+    jetstream: &jetstream::Context,
+    info: &Info,
+    keeps_order: bool,
+) -> Vec<(Subject, Received)> {
     let Info { stream_name: stream, name, config, delivered, ack_floor, .. } = info;
     let filter = Some(&*config.filter_subject).filter(|filter| !filter.is_empty()).unwrap_or(">");
     let (mut found, mut next) = (Vec::new(), ack_floor.stream_sequence + 1);
+    let mut needed = 0;
     let most = if config.max_ack_pending == 1 { 1 } else { MOST_READ };
     for _ in (0..most).take_while(|_| info.num_ack_pending > 0) {
         let request = json!({ "seq": next, "next_by_subj": filter });
@@ -40,7 +46,8 @@ pub(crate) async fn find(jetstream: &jetstream::Context, info: &Info) -> Vec<(Su
         };
         let bytes =
             |part| STANDARD.decode(message[part].as_str().unwrap_or_default()).unwrap_or_default();
-        if !is_parsable(&bytes("hdrs")) {
+        let is_unparsable = !is_parsable(&bytes("hdrs"));
+        if is_unparsable || keeps_order {
             let mut wire = WireMessage::new(Binding::Nats, bytes("data"));
             wire.set_property("subject", message["subject"].as_str().unwrap_or_default());
             wire.set_property("position", format!("{stream}/{sequence}"));
@@ -50,8 +57,12 @@ pub(crate) async fn find(jetstream: &jetstream::Context, info: &Info) -> Vec<(Su
                 format!("$JS.ACK.{stream}.{name}.1.{sequence}.{}.0.0", delivered.consumer_sequence);
             found.push((reply.into(), Received::Wire(wire)));
         }
+        if is_unparsable {
+            needed = found.len();
+        }
         next = sequence + 1;
     }
+    found.truncate(needed);
     found
 }
 

@@ -10,9 +10,9 @@ use super::*;
 use crate::brokers::security::nats as configured;
 use crate::ms;
 
-const SERVERS: [&str; 2] = ["NATS_URL", "NATS_CURRENT_URL"];
+pub const SERVERS: [&str; 2] = ["NATS_URL", "NATS_CURRENT_URL"];
 
-async fn connect(url: &str) -> jetstream::Context {
+pub async fn connect(url: &str) -> jetstream::Context {
     jetstream::new(async_nats::connect(url.split('?').next().unwrap()).await.unwrap())
 }
 
