@@ -11,35 +11,21 @@ use std::time::Duration;
 
 use ferrybox_core::transport::{Sink, SubscriptionSpec, within};
 use ferrybox_core::{Error, ErrorKind};
-use lapin::{Channel, Connection};
+use lapin::Channel;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
+use crate::closing::Closing;
 use crate::connect::{Config, REQUEST_TIME, failed};
-use crate::probe;
 use crate::reader::{Progress, Reader};
 use crate::topology::{self, Queues};
+use crate::{commands, probe};
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 const HANDOVER_SURVEYS: u32 = 4;
 const SETUP_TIME: Duration = Duration::from_secs(60);
 /// The client buffers whatever the broker sends, and the broker counts messages, not bytes.
 const LARGEST_PREFETCH: usize = 256;
-
-/// Closes the connection however its consumer ends, so that the broker takes back all that is
-/// unsettled at once.
-struct Closing(Arc<Connection>);
-
-impl Drop for Closing {
-    fn drop(&mut self) {
-        let connection = self.0.clone();
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move {
-                tokio::time::timeout(REQUEST_TIME, connection.close(200, "OK".into())).await
-            });
-        }
-    }
-}
 
 struct Share {
     connection: Closing,
@@ -82,13 +68,16 @@ pub(crate) async fn consume(
 
 impl Share {
     async fn join(config: &Config, spec: &SubscriptionSpec, sink: Sink) -> Result<Self, Error> {
-        let connection = Closing(Arc::new(config.connect(&spec.name).await?));
+        let connection = Closing::new(config.connect(&spec.name).await?);
         // Only at start-up: an old instance that reconnects must not undo a new one's patterns.
         let tidy = !config.updated.lock().contains(&spec.group);
-        let queues = topology::set_up(config, &connection.0, spec, tidy).await?;
+        let queues = topology::set_up(config, &connection, spec, tidy).await?;
+        let joined = commands::join(config, &connection, spec, tidy).await?;
         config.updated.lock().extend(spec.durable.then(|| spec.group.clone()));
+        let channel = topology::open_confirming(&connection).await?;
+        connection.channels.lock().push(channel.clone());
         let mut share = Self {
-            channel: topology::open_confirming(&connection.0).await?,
+            channel,
             surveys_with_turn: (spec.ordered && queues.own.is_some()).then_some(0),
             connection,
             prefetch: (spec.prefetch / queues.shards.len().max(1)).clamp(1, LARGEST_PREFETCH)
@@ -101,7 +90,7 @@ impl Share {
         };
         let Queues { members, own, shared, .. } = &share.queues;
         let shared = shared.clone().filter(|_| share.surveys_with_turn.is_none());
-        for queue in [members.clone(), own.clone(), shared].into_iter().flatten() {
+        for queue in [members.clone(), own.clone(), shared].into_iter().flatten().chain(joined) {
             share.read(queue).await?;
         }
         share.survey().await?;
@@ -109,7 +98,7 @@ impl Share {
     }
 
     async fn read(&mut self, queue: String) -> Result<(), Error> {
-        let reader = Reader::open(&self.connection.0, &queue, self.prefetch).await?;
+        let reader = Reader::open(&self.connection, &queue, self.prefetch).await?;
         let (stop, stopped) = oneshot::channel();
         self.reading.insert(queue, (stop, reader.progress.clone()));
         self.readers.spawn(reader.run(self.sink.clone(), stopped));

@@ -1,6 +1,8 @@
 //! The RabbitMQ transport of ferrybox.
 
 mod bindings;
+mod closing;
+mod commands;
 mod connect;
 mod consumer;
 mod dead_letters;

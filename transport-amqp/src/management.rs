@@ -51,6 +51,8 @@ fn request(config: &Config, url: &str) -> Result<Value, BoxError> {
         }
     };
     let login = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(login));
+    // At the level `trace`, the HTTP client logs what it sends, with the login.
+    let _silence = tracing::subscriber::set_default(tracing::subscriber::NoSubscriber::new());
     let mut answer = agent.get(url).header("authorization", login).call()?;
     Ok(serde_json::from_slice(
         &answer.body_mut().with_config().limit(LARGEST_ANSWER).read_to_vec()?,

@@ -4,18 +4,19 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use ferrybox_core::transport::{Outcomes, SendOutcome, SubscriptionSpec, by_destination, within};
+use ferrybox_core::transport::{Outcomes, SendOutcome, by_destination, within};
 use ferrybox_core::{Error, ErrorKind, Message};
 use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, stream};
 use lapin::options::BasicPublishOptions;
 use lapin::protocol::AMQPSoftError;
-use lapin::{Channel, Confirmation, Connection};
+use lapin::{Channel, Confirmation};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use crate::closing::Closing;
 use crate::connect::{Config, REQUEST_TIME, short, soft_error};
-use crate::{topology, wire};
+use crate::{commands, topology, wire};
 
 /// Batches in flight. Each has a channel to itself, because lapin attaches a returned message to
 /// whichever confirmation comes next on its channel.
@@ -28,9 +29,9 @@ pub(crate) struct Publisher {
 
 /// One connection, and what has been made sure of on it.
 pub(crate) struct Link {
-    pub(crate) connection: Connection,
+    /// Its channels are those that no batch is using.
+    pub(crate) connection: Closing,
     events: String,
-    idle: Mutex<Vec<Channel>>,
     channels: Semaphore,
     exchanges: Mutex<HashSet<String>>,
     commands: tokio::sync::Mutex<HashSet<String>>,
@@ -46,14 +47,13 @@ impl Publisher {
         if let Some(link) = current.as_ref().filter(|link| link.connection.status().connected()) {
             return Ok(link.clone());
         }
-        let (connection, channels) =
-            (self.config.connect("publisher").await?, Semaphore::new(MAX_CHANNELS));
-        let (idle, exchanges, commands) = Default::default();
+        let connection = Closing::new(self.config.connect("publisher").await?);
+        let channels = Semaphore::new(MAX_CHANNELS);
+        let (exchanges, commands) = Default::default();
         Ok(current
             .insert(Arc::new(Link {
                 connection,
                 events: self.config.events.clone(),
-                idle,
                 channels,
                 exchanges,
                 commands,
@@ -134,11 +134,12 @@ impl Publisher {
         {
             let mut known = link.commands.lock().await;
             if self.config.url.declare && !known.contains(command.event_type()) {
-                let spec = SubscriptionSpec::for_command(command.event_type());
-                match topology::set_up(&self.config, &link.connection, &spec, false).await {
+                match commands::set_up_to_send(&self.config, &link.connection, command.event_type())
+                    .await
+                {
                     // Its receiver declares it then. Until that has run, the command is unrouted.
                     Err(error) if error.kind() == ErrorKind::Denied => {}
-                    set_up => drop(set_up?),
+                    set_up => set_up?,
                 }
                 known.insert(command.event_type().to_owned());
             }
@@ -230,7 +231,7 @@ impl Link {
         if let Some(error) = failure {
             return Ok(Err(error));
         }
-        self.idle.lock().push(channel);
+        self.connection.channels.lock().push(channel);
         let outcome =
             |((message, key), acked): ((&Message, lapin::types::ShortString), bool)| match acked {
                 true if !returned.is_empty()
@@ -252,8 +253,8 @@ impl Link {
     }
 
     async fn channel(&self) -> Result<Channel, Error> {
-        if let Some(channel) = self.idle.lock().pop().filter(|channel| channel.status().connected())
-        {
+        let idle = self.connection.channels.lock().pop();
+        if let Some(channel) = idle.filter(|channel| channel.status().connected()) {
             return Ok(channel);
         }
         topology::open_confirming(&self.connection).await

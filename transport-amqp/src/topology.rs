@@ -246,7 +246,7 @@ async fn declare_temporary(
     Ok(Queues { shared: Some(queue), ..Queues::default() })
 }
 
-async fn declare_durable(
+pub(crate) async fn declare_durable(
     config: &Config,
     channel: &Channel,
     spec: &SubscriptionSpec,
@@ -270,7 +270,7 @@ async fn declare_durable(
     bind(channel, &part("0"), &fallback, "", FieldTable::default()).await
 }
 
-async fn find(
+pub(crate) async fn find(
     config: &Config,
     connection: &Connection,
     spec: &SubscriptionSpec,

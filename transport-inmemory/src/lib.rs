@@ -108,8 +108,13 @@ impl Transport for InMemory {
             // It joins under the lock, so that the queue cannot be removed in between.
             let mut queues = self.0.queues.lock();
             let new = || Arc::new(Queue::new(subscription));
-            let queue = queues.entry(subscription.group.clone()).or_insert_with(new);
-            queue.clone().join(Some(subscription), sink.clone())
+            let queue = queues.entry(subscription.group.clone()).or_insert_with(new).clone();
+            for joined in subscription.joined_commands() {
+                if queues.get(&joined.group).is_some_and(|own| !own.is_attended()) {
+                    queues.remove(&joined.group).inspect(|own| own.pass_to(&queue));
+                }
+            }
+            queue.join(Some(subscription), sink.clone())
         };
         let _temporary = (!subscription.durable).then(|| Temporary(self, &subscription.group));
         sink.ready();

@@ -97,6 +97,12 @@ impl Queue {
         self.deliver(&mut state);
     }
 
+    /// Gives another queue all that no consumer has yet.
+    pub(crate) fn pass_to(&self, other: &Arc<Self>) {
+        let undelivered = std::mem::take(&mut self.0.lock().undelivered);
+        undelivered.into_values().for_each(|copy| other.push(copy.message, copy.receipt));
+    }
+
     pub(crate) fn widen(&self, patterns: &[Pattern]) {
         let mut state = self.0.lock();
         if state.spec.keeps_earlier_patterns && state.kept != patterns {
