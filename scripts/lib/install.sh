@@ -89,7 +89,7 @@ install_node_modules() {
   cp "$scripts/package.json" "$1" && (cd "$1" && npm install --silent --no-audit --no-fund --ignore-scripts)
 }
 
-# Prints a node_modules directory with the browser driver, the AsyncAPI parser and eslint.
+# Prints a node_modules directory with the browser driver, the AsyncAPI parser, eslint and rhea.
 node_modules() {
   need npm npm
   echo "$(cached node "$scripts/package.json" install_node_modules)/node_modules"

@@ -330,6 +330,22 @@ env_nats_current() {
   echo "NATS_CURRENT_URL nats://127.0.0.1:$(port nats_current.1)"
 }
 
+# Not Azure's, but the stand-in in tests/servicebus.
+start_servicebus() {
+  local modules
+  modules=$(node_modules)
+  launch servicebus KILL env NODE_PATH="$modules" node "$scripts/../tests/servicebus/server.cjs" \
+    "$state/servicebus.journal" "$state/certs" \
+    "$(port servicebus)" "$(port servicebus-tls)" "$(port servicebus-http)" "$(port servicebus-https)"
+  await servicebus is_listening "$(port servicebus-https)"
+}
+
+env_servicebus() {
+  local login=manage:ferrybox+secret/key=
+  echo "SERVICEBUS_URL sb://$login@127.0.0.1:$(port servicebus)?emulator=true&management_port=$(port servicebus-http)"
+  echo "SERVICEBUS_TLS_URL sb://$login@localhost:$(port servicebus-tls)?management_port=$(port servicebus-https)"
+}
+
 # Not a server: the other clients, the browser and the AsyncAPI parser that some tests run.
 start_tools() {
   command -v chromium-browser >/dev/null || command -v google-chrome >/dev/null || need chromium chromium
