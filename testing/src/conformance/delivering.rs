@@ -1,7 +1,7 @@
 //! Scenarios for a transport by itself.
 
 use ferrybox_core::transport::{SendOutcome, SubscriptionSpec};
-use ferrybox_core::{ErrorKind, EventBus, Message, Origin, limits};
+use ferrybox_core::{ErrorKind, EventBus, Message, Origin};
 use futures_util::StreamExt;
 use tokio::task::JoinHandle;
 
@@ -33,11 +33,12 @@ pub async fn every_attribute_and_byte_arrives_unchanged(broker: &Broker) {
         Message::raw("shop.empty", "")
             .with_header("note", awkward)
             .with_header("blank", "")
+            .with_header("X-Request-Id", "é %41")
             .with_header("cc", "x"),
         Message::raw("shop.long", "{}")
             .with_header("long", "é".repeat(7500))
             .with_content_type("text/x; a=\"b c\""),
-        Message::raw("shop.large", vec![7; limits::MAX_MESSAGE_BYTES - 16_000])
+        Message::raw("shop.large", vec![7; broker.largest_message.saturating_sub(16_000)])
             .with_header("long", "é".repeat(7500)),
     ];
     for message in &mut messages {

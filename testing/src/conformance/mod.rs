@@ -14,22 +14,35 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ferrybox_core::transport::Capabilities;
-use ferrybox_core::{Bus, Message, Transport};
+use ferrybox_core::{Bus, Message, Transport, limits};
 
 /// How long anything may take before a scenario fails.
 const PATIENCE: Duration = Duration::from_secs(90);
 
 /// A part of a broker that no other test uses.
-pub struct Broker(Box<dyn Fn() -> Arc<dyn Transport> + Send + Sync>);
+pub struct Broker {
+    connect: Box<dyn Fn() -> Arc<dyn Transport> + Send + Sync>,
+    largest_message: usize,
+}
 
 impl Broker {
     /// `connect` makes a transport as another process would. Each must reach the same names.
     pub fn new<T: Transport>(connect: impl Fn() -> T + Send + Sync + 'static) -> Self {
-        Self(Box::new(move || Arc::new(connect())))
+        Self {
+            connect: Box::new(move || Arc::new(connect())),
+            largest_message: limits::MAX_MESSAGE_BYTES,
+        }
+    }
+
+    /// For a broker that takes less than 950,000 bytes in a message, with its headers.
+    #[must_use]
+    pub fn largest_message(mut self, bytes: usize) -> Self {
+        self.largest_message = bytes.min(limits::MAX_MESSAGE_BYTES);
+        self
     }
 
     fn connect(&self) -> Arc<dyn Transport> {
-        (self.0)()
+        (self.connect)()
     }
 
     fn capabilities(&self) -> Capabilities {

@@ -11,7 +11,7 @@ pub(super) struct Tap {
     deliveries: Option<Deliveries>,
     consuming: JoinHandle<Result<(), Error>>,
     spec: SubscriptionSpec,
-    is_log: bool,
+    gets_unmatched: bool,
 }
 
 pub(super) fn spec(name: &str, pattern: &str) -> SubscriptionSpec {
@@ -22,16 +22,16 @@ impl Tap {
     pub(super) async fn open(broker: &Broker, spec: &SubscriptionSpec) -> Self {
         let (sink, deliveries) = Sink::new(spec.prefetch);
         let (transport, wanted, fed) = (broker.connect(), spec.clone(), sink.clone());
-        let is_log = !transport.capabilities().routes;
+        let gets_unmatched = transport.delivers_unmatched(spec);
         let mut consuming = tokio::spawn(async move { transport.consume(&wanted, fed).await });
         tokio::select! {
             ready = timeout(PATIENCE, sink.became_ready()) => ready.expect("the subscription becomes ready"),
             ended = &mut consuming => panic!("consuming ended before it was ready: {ended:?}"),
         }
-        Self { sink, deliveries: Some(deliveries), consuming, spec: spec.clone(), is_log }
+        Self { sink, deliveries: Some(deliveries), consuming, spec: spec.clone(), gets_unmatched }
     }
 
-    /// The next delivery. Only a log may hand over what the patterns do not match.
+    /// The next delivery. A transport may hand over what the patterns do not match only if it says so.
     pub(super) async fn next(&mut self) -> (Message, Delivery) {
         loop {
             let deliveries = self.deliveries.as_mut().expect("an open tap");
@@ -43,7 +43,11 @@ impl Tap {
             if self.spec.matches(message.event_type()) {
                 return (message, delivery);
             }
-            assert!(self.is_log, "{} does not match the subscription", message.event_type());
+            assert!(
+                self.gets_unmatched,
+                "{} does not match the subscription",
+                message.event_type()
+            );
             delivery.ack();
         }
     }

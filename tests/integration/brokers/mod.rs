@@ -24,20 +24,21 @@ fn impatient(url: &str) -> String {
     let option = match &url[..4] {
         "kafk" => "session.timeout.ms=3000&heartbeat.interval.ms=500",
         "nats" => "ack_wait=3",
+        "sb:/" => "lock=5",
         _ => "heartbeat=3",
     };
     with_option(url, option)
 }
 
 macro_rules! suite_for {
-    ($($server:ident),*) => {$(
+    ($($server:ident $($conforms:ident)?),*) => {$(
         mod $server {
             use super::*;
 
-            ferrybox::testing::conformance_suite!({
+            $(ferrybox::testing::$conforms!({
                 let url = impatient(&fresh_url(stringify!($server)));
                 ferrybox::testing::conformance::Broker::new(move || transport(&url))
-            });
+            });)?
 
             suite_for!(@tests $server, traffic:
                 members_join_and_leave_under_load
@@ -64,6 +65,30 @@ macro_rules! suite_for {
                 crate::postgres::store::deploys::a_new_type_survives_a_deploy_and_a_rollback(|| transport(&url)).await;
             }
 
+            #[tokio::test(flavor = "multi_thread")]
+            async fn the_rules_of_sagas_hold() {
+                use crate::postgres::store::sagas::{Rig, rules};
+                rules::all_hold(&Rig::on(transport(&fresh_url(stringify!($server)))).await).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn several_commands_keep_one_order() {
+                let url = fresh_url(stringify!($server));
+                crate::postgres::store::answers::several_commands_keep_one_order(|| transport(&url)).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn a_quiet_tenant_gets_past_a_flood() {
+                let transport = transport(&fresh_url(stringify!($server)));
+                crate::postgres::store::tenants::fairness::a_quiet_tenant_gets_past_a_flood(transport).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn the_test_kit_runs_over_it() {
+                let transport = transport(&fresh_url(stringify!($server)));
+                crate::kit::a_chain_is_done_when_the_kit_is_idle(ferrybox::testing::TestKit::new().await.over(transport)).await;
+            }
+
             #[tokio::test]
             async fn one_trace_id_is_seen_on_both_sides() {
                 traffic::one_trace_id_is_seen_on_both_sides(&fresh_url(stringify!($server))).await;
@@ -83,4 +108,11 @@ macro_rules! suite_for {
     )*};
 }
 
-suite_for!(amqp, kafka, nats, nats_current);
+// Service Bus has its conformance suite in its own crate, so that users can run it on their namespace.
+suite_for!(
+    amqp conformance_suite,
+    kafka conformance_suite,
+    nats conformance_suite,
+    nats_current conformance_suite,
+    servicebus
+);

@@ -3,6 +3,7 @@
 use ferrybox::admin::{Action, Filter, State as Where};
 use ferrybox::transport::BrokerUrl;
 use ferrybox::{Envelope, ErrorKind, Idempotent, Subscription};
+use ferrybox_tests::service_bus::StandIn;
 use ferrybox_tests::{eventually, with_option};
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
@@ -16,12 +17,13 @@ enum Operator {
     Amqp(#[expect(dead_code)] lapin::Connection, lapin::Channel),
     Kafka(AdminClient<DefaultClientContext>),
     Nats(async_nats::jetstream::Context),
+    ServiceBus(StandIn),
 }
 
 impl Operator {
     async fn connect(url: &str) -> (Self, String) {
         let (parsed, server) = (
-            BrokerUrl::parse(url, &["amqp", "kafka", "nats"]).unwrap(),
+            BrokerUrl::parse(url, &["amqp", "kafka", "nats", "sb"]).unwrap(),
             url.split('?').next().unwrap(),
         );
         let operator = match parsed.scheme.as_str() {
@@ -37,6 +39,7 @@ impl Operator {
                     .create()
                     .unwrap(),
             ),
+            "sb" => Self::ServiceBus(StandIn::at(url)),
             _ => Self::Nats(async_nats::jetstream::new(async_nats::connect(server).await.unwrap())),
         };
         (operator, parsed.prefix)
@@ -45,6 +48,7 @@ impl Operator {
     /// Deletes what the subscription `x` reads from.
     async fn delete(&self, prefix: &str) {
         match self {
+            Self::ServiceBus(stand_in) => stand_in.delete(&format!("{prefix}.events")).await,
             Self::Amqp(_, channel) => {
                 for shard in 0..4 {
                     channel
@@ -53,12 +57,17 @@ impl Operator {
                         .unwrap();
                 }
             }
-            Self::Kafka(admin) => drop(
-                admin
-                    .delete_topics(&[&format!("{prefix}.events")], &AdminOptions::new())
-                    .await
-                    .unwrap(),
-            ),
+            Self::Kafka(admin) => {
+                let topic = format!("{prefix}.events");
+                let deleted = admin.delete_topics(&[&topic], &AdminOptions::new()).await.unwrap();
+                assert!(deleted[0].is_ok(), "{deleted:?}");
+                // The controller answers first. Until the broker follows, it takes events and loses them.
+                let has_events = |partition| {
+                    let ends = admin.inner().fetch_watermarks(&topic, partition, crate::ms(1000));
+                    ends.is_ok_and(|(_, end)| end > 0)
+                };
+                eventually("the broker has let go of it", async || !(0..8).any(has_events)).await;
+            }
             Self::Nats(jetstream) => {
                 for shard in 0..16 {
                     jetstream
@@ -73,6 +82,9 @@ impl Operator {
     /// Creates something that is both a destination and a source under this name.
     async fn create(&self, name: &str) {
         match self {
+            Self::ServiceBus(stand_in) => {
+                stand_in.create(name, "Queue", &[("RequiresSession", "true")]).await;
+            }
             Self::Amqp(_, channel) => {
                 let durable =
                     lapin::options::QueueDeclareOptions { durable: true, ..Default::default() };

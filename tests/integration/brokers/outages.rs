@@ -8,12 +8,13 @@ use ferrybox_tests::proxy::{Mode, Proxy};
 use ferrybox_tests::servers::Private;
 use ferrybox_tests::{PATIENCE, eventually, with_option};
 
+use super::setups::kafka_runs::a_run_that_times_out_leaves_no_gap;
 use super::{impatient, transport};
 use crate::postgres::store::*;
 use crate::{Step, ms, step};
 
 /// One server goes through every outage in turn, since starting it is what takes the time.
-async fn outages(server: &str, process: &str) {
+async fn outages(server: &str, process: &str) -> (Private, Proxy) {
     let (world, proxy) = (World::new().await, Proxy::new().await);
     let private = Private::start(&[server], &[("ADVERTISED_PORT", proxy.port().to_string())]);
     let url = impatient(&proxy.front(private.get(&format!("{}_URL", server.to_uppercase()))));
@@ -64,6 +65,8 @@ async fn outages(server: &str, process: &str) {
     world.publish([step("late", 0)]).await;
     tokio::time::timeout(PATIENCE, service.shutdown()).await.unwrap().unwrap();
     assert_eq!(world.rows("outbox").await, 1);
+    proxy.set(Mode::Pass);
+    (private, proxy)
 }
 
 #[tokio::test]
@@ -73,7 +76,8 @@ async fn rabbitmq_starts_late_is_killed_stalls_and_is_away_at_shutdown() {
 
 #[tokio::test]
 async fn kafka_starts_late_is_killed_stalls_and_is_away_at_shutdown() {
-    outages("kafka", "kafka.1").await;
+    let (private, proxy) = outages("kafka", "kafka.1").await;
+    a_run_that_times_out_leaves_no_gap(&proxy.front(private.get("KAFKA_URL")), &proxy).await;
 }
 
 #[tokio::test]
@@ -81,7 +85,12 @@ async fn nats_starts_late_is_killed_stalls_and_is_away_at_shutdown() {
     outages("nats", "nats.1").await;
 }
 
-/// The broker gives up on a consumer after 3 s, and the handler takes 7. There is no inbox to help.
+#[tokio::test]
+async fn service_bus_starts_late_is_killed_stalls_and_is_away_at_shutdown() {
+    outages("servicebus", "servicebus").await;
+}
+
+/// The broker gives up on a consumer after 3 or 5 s, and the handler takes 7. There is no inbox to help.
 async fn a_handler_outlasts(url: &str) {
     let (starts, (finished, mut finishes)) =
         (Arc::new(AtomicUsize::new(0)), tokio::sync::mpsc::unbounded_channel());
@@ -109,9 +118,9 @@ async fn a_handler_outlasts(url: &str) {
 async fn a_handler_may_outlast_each_brokers_time_out() {
     let rabbitmq = Private::start(&["amqp"], &[("ACK_TIMEOUT_MS", "3000".to_owned())]);
     let kafka = with_option(&impatient(&super::fresh_url("kafka")), "max.poll.interval.ms=3000");
-    let nats = impatient(&super::fresh_url("nats"));
+    let [nats, service_bus] = ["nats", "servicebus"].map(|name| impatient(&super::fresh_url(name)));
     futures_util::future::join_all(
-        [rabbitmq.get("AMQP_URL"), &kafka, &nats].map(a_handler_outlasts),
+        [rabbitmq.get("AMQP_URL"), &kafka, &nats, &service_bus].map(a_handler_outlasts),
     )
     .await;
 }

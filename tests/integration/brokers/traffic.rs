@@ -52,7 +52,7 @@ pub async fn one_trace_id_is_seen_on_both_sides(url: &str) {
     let prefix = url.split("prefix=").nth(1).unwrap().split('&').next().unwrap();
     let (sent_to, read_from) = match &url[..4] {
         "amqp" => (format!("{prefix}.events"), format!("{prefix}.x")),
-        "kafk" => (format!("{prefix}.events"), format!("{prefix}.events")),
+        "kafk" | "sb:/" => (format!("{prefix}.events"), format!("{prefix}.events")),
         _ => (prefix.to_uppercase(), prefix.to_uppercase()),
     };
     for (span, destination) in

@@ -1,7 +1,9 @@
 //! Brokers as they are really set up: limits, policies, rights and other teams' topics.
 
 mod kafka;
+pub mod kafka_runs;
 mod nats;
+mod nats_order;
 mod rabbitmq;
 
 use std::sync::Arc;
@@ -42,6 +44,12 @@ impl Seen {
     async fn reach(&self, count: usize) {
         eventually(&format!("{count} are seen"), async || self.steps.lock().len() >= count).await;
     }
+}
+
+/// Each step's number, without the copies.
+fn firsts(seen: &Seen) -> Vec<i64> {
+    let mut known = std::collections::HashSet::new();
+    seen.numbers().into_iter().filter(|number| known.insert(*number)).collect()
 }
 
 async fn serve(url: &str, subscription: Subscription) -> Service {
@@ -127,6 +135,7 @@ fn a_url_is_taken_or_refused_with_the_true_cause() {
     let refusal = |url| ferrybox::transport_from_url(url).err().unwrap().to_string();
     assert!(refusal("kafka://localhost/orders").contains("a path does not name the topic"));
     assert!(refusal("nats://localhost/orders").contains("`?events=NAME`"));
+    assert!(refusal("nats://localhost?in_flight=0").ends_with("`in_flight` is from 1 to 1024"));
     assert!(refusal("kafka://:hunter2@localhost").ends_with("write `user:password@`"));
     assert!(refusal("amqp://localhost?management=localhost").contains("`management` is a URL"));
     for url in
