@@ -5,16 +5,18 @@ import { log } from "./log.js";
 import { message } from "./message.js";
 import { messages } from "./messages.js";
 import { overview } from "./overview.js";
+import { saga, sagas } from "./sagas.js";
 import { schedules } from "./schedules.js";
 import { search } from "./search.js";
 import { subscriptions } from "./subscriptions.js";
+import { tenants } from "./tenants.js";
 import { timeline } from "./timeline.js";
 import { fill, get, h, query, server, status, tickTimes, visible } from "./ui.js";
 
 const REFRESH_MS = 600;
 /** How long the page stays still after someone last pointed at it or scrolled. */
 const READING_MS = 20000;
-const PAGES = new Map(Object.entries({ overview, subscriptions, messages, message, schedules, dead, search, timeline, log }));
+const PAGES = new Map(Object.entries({ overview, subscriptions, tenants, messages, message, sagas, saga, schedules, dead, search, timeline, log }));
 const main = document.querySelector("main");
 const problem = document.getElementById("problem");
 

@@ -34,6 +34,7 @@ export function why({ wait }) {
     running: () => [`running in ${wait.subscription} since `, absolute(wait.since), " (", time(wait.since), `), on ${wait.place}`],
     behind: () => ["behind ", idLink(wait.id)],
     due: () => ["due ", time(wait.at), ", at ", absolute(wait.at)],
+    "tenant-paused": () => link("tenants", {}, "its tenant is paused"),
     paused: () => link("subscriptions", {}, "its subscription is paused"),
     "no-instance": () => h("span", { class: "bad" }, "no instance is running"),
     "no-relay": () => h("span", { class: "bad" }, "no relay is running, or none can reach its broker"),

@@ -6,7 +6,7 @@ import { choices, counted, duration, empty, get, h, heading, link, notice, numbe
 
 const SPANS = { 2: "2 min", 10: "10 min", 60: "1 hour", 360: "6 hours", 1440: "1 day" };
 /** Where each problem is looked into. The others have a tile or a table on this page. */
-const PLACES = { "no-instance": "subscriptions", paused: "subscriptions", schedule: "schedules", broker: null, "no-relay": null, overdue: null };
+const PLACES = { "no-instance": "subscriptions", paused: "subscriptions", breaker: "subscriptions", schedule: "schedules", broker: null, "no-relay": null, overdue: null };
 
 function tile(title, state, size, tone, hint) {
   const count = `${size.estimated ? "≤ " : ""}${number(size.count)}`;
@@ -15,10 +15,11 @@ function tile(title, state, size, tone, hint) {
   return h("a", { class: "card tile", href }, title, h("b", { class: size.count > 0 && tone }, count), h("small", {}, note));
 }
 
-function warnings({ problems, paused, frozen }) {
+function warnings({ problems, paused, paused_tenants, frozen }) {
   const see = (page) => page && link(page, {}, `See the ${page}`);
   return [
     problems.filter(({ code }) => code in PLACES).map(({ code, text }) => h("p", { class: "card notice alarm" }, text, " ", see(PLACES[code]))),
+    paused_tenants > 0 && notice(`Paused: ${counted(paused_tenants, "tenant")}. `, see("tenants")),
     paused.length > 0 && !problems.some(({ code }) => code === "paused") && notice(`Paused: ${paused.join(", ")}. `, see("subscriptions")),
     frozen && notice("All schedules are frozen. ", see("schedules")),
   ];

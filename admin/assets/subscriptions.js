@@ -3,6 +3,7 @@ import { absolute, action, ask, badge, counted, empty, get, h, link, number, per
 function state({ paused, instances }) {
   if (paused) return badge("paused", "warn");
   if (instances.length > 0 && instances.every((one) => one.cut_off_by)) return badge("no broker", "bad");
+  if (instances.some((one) => one.breaker_is_open)) return badge("breaker open", "bad");
   return instances.length > 0 ? badge("running", "good") : badge("not running", "bad");
 }
 
@@ -22,10 +23,11 @@ function actions({ name, paused, instances, missing_handlers }) {
   ];
 }
 
-function instance({ node, place, running, concurrency, started_at, longest_call, cut_off_by }) {
+function instance({ node, place, running, concurrency, started_at, longest_call, cut_off_by, open_tenant_breakers }) {
   const [id, since] = longest_call ?? [];
   const longest = id && h("small", {}, link("message", { id }, "longest call"), " began ", time(since));
-  return h("div", { title: `node ${node}` }, `${running} of ${concurrency} slots busy`, h("small", {}, place && `${place}, `, "started ", time(started_at)), longest, cut_off_by && h("small", { class: "bad" }, cut_off_by));
+  const breakers = open_tenant_breakers > 0 && h("small", { class: "bad" }, `breaker open for ${counted(open_tenant_breakers, "tenant")}`);
+  return h("div", { title: `node ${node}` }, `${running} of ${concurrency} slots busy`, h("small", {}, place && `${place}, `, "started ", time(started_at)), longest, breakers, cut_off_by && h("small", { class: "bad" }, cut_off_by));
 }
 
 function failures({ outcomes: { failure_rate, failed, handled } }) {

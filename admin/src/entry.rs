@@ -78,6 +78,8 @@ pub enum Wait {
     },
     /// Its subscription is paused.
     Paused,
+    /// Its tenant is paused.
+    TenantPaused,
     /// No instance of its subscription runs.
     NoInstance,
     /// No relay runs.

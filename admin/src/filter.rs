@@ -183,6 +183,83 @@ impl Filter {
         self
     }
 
+    /// Narrows it to one type of event.
+    #[must_use]
+    pub fn event_type(mut self, event_type: &str) -> Self {
+        self.event_type = Some(event_type.to_owned());
+        self
+    }
+
+    /// Narrows it to one key.
+    #[must_use]
+    pub fn key(mut self, key: &str) -> Self {
+        self.key = Some(key.to_owned());
+        self
+    }
+
+    /// Narrows it to what follows from one request.
+    #[must_use]
+    pub fn correlation_id(mut self, correlation_id: &str) -> Self {
+        self.correlation_id = Some(correlation_id.to_owned());
+        self
+    }
+
+    /// Narrows it to what one message caused.
+    #[must_use]
+    pub fn causation_id(mut self, causation_id: &str) -> Self {
+        self.causation_id = Some(causation_id.to_owned());
+        self
+    }
+
+    /// Narrows it to those whose last error has this whole text.
+    #[must_use]
+    pub fn error(mut self, error: &str) -> Self {
+        self.error = Some(error.to_owned());
+        self
+    }
+
+    /// The same, where `N` stands for any word that has a digit.
+    #[must_use]
+    pub fn cause(mut self, cause: &str) -> Self {
+        self.cause = Some(cause.to_owned());
+        self
+    }
+
+    /// Narrows it to one kind.
+    #[must_use]
+    pub fn kind(mut self, kind: Kind) -> Self {
+        self.kind = Some(kind);
+        self
+    }
+
+    /// Narrows it to those that entered the state at this time or later.
+    #[must_use]
+    pub fn since(mut self, since: Timestamp) -> Self {
+        self.since = Some(since);
+        self
+    }
+
+    /// Narrows it to those that entered the state before this time.
+    #[must_use]
+    pub fn until(mut self, until: Timestamp) -> Self {
+        self.until = Some(until);
+        self
+    }
+
+    /// Narrows it to these [rows](crate::Entry::row).
+    #[must_use]
+    pub fn rows(mut self, rows: impl IntoIterator<Item = i64>) -> Self {
+        self.rows = Some(rows.into_iter().collect());
+        self
+    }
+
+    /// Narrows it to those that belong to no subscription.
+    #[must_use]
+    pub fn unsent(mut self) -> Self {
+        self.unsent = true;
+        self
+    }
+
     /// Has a replay include requests whose callers were told that they failed.
     #[must_use]
     pub fn with_requests(mut self) -> Self {
@@ -217,6 +294,7 @@ impl Filter {
     }
 
     /// What narrows it beyond its state, as in `tenant="acme" type="shop.paid"`.
+    #[doc(hidden)]
     pub fn criteria(&self) -> String {
         let plain = Self { rows: None, counted: None, ..self.clone() };
         let Ok(serde_json::Value::Object(fields)) = serde_json::to_value(plain) else {

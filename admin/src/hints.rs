@@ -7,6 +7,7 @@ use crate::sql::listing::{self, Name};
 use crate::{Admin, Filter};
 
 /// The one of `names` that is most like `given`, if it is close. `None` if `given` is among them.
+#[doc(hidden)]
 pub fn nearest<'n>(given: &str, names: impl IntoIterator<Item = &'n str>) -> Option<&'n str> {
     let typed = given.trim().to_lowercase();
     let likeness = |name: &str| strsim::jaro_winkler(&typed, &name.to_lowercase());
@@ -19,6 +20,7 @@ pub fn nearest<'n>(given: &str, names: impl IntoIterator<Item = &'n str>) -> Opt
 impl Admin {
     /// For a filter that matches nothing: a sentence that names a subscription, type or tenant that
     /// is close to its own.
+    #[doc(hidden)]
     pub async fn hint(&self, filter: &Filter) -> Result<Option<String>, Error> {
         filters::check(&self.database, filter)?;
         for (what, name, given) in [

@@ -26,12 +26,14 @@ mod preview;
 mod probes;
 mod problems;
 mod replaying;
+mod sagas;
 mod schedules;
 mod search;
 mod sensitive;
 mod sql;
 mod status;
 mod subscriptions;
+mod tenants;
 mod timeline;
 mod waits;
 
@@ -64,6 +66,9 @@ pub use preview::Preview;
 #[cfg(feature = "dashboard")]
 pub use probes::health_routes;
 pub use problems::Problem;
+pub use sagas::{
+    EarlyMessage, SagaCount, SagaDetail, SagaEvent, SagaFilter, SagaInstance, SagaTimer,
+};
 pub use schedules::{Run, ScheduleAction, ScheduleInfo};
 #[cfg(feature = "schemars")]
 pub use schemars;
@@ -72,12 +77,24 @@ pub use search::{Hit, Search};
 pub use sensitive::SensitiveFields;
 pub use status::{Status, Stuck};
 pub use subscriptions::{Instance, SubscriptionAction, SubscriptionInfo};
+pub use tenants::{TenantBacklog, TenantPause, Tenants};
 pub use timeline::{Timeline, TimelineStep};
 
 /// An operator's view of one database. It needs no running service.
 ///
 /// Every read is bounded, whatever the tables hold. Payloads come back with their sensitive fields
 /// masked. Every action is logged, through `tracing` and in the database.
+///
+/// ```
+/// # mod ferrybox { pub use ferrybox_core::*; pub use ferrybox_diesel::*; pub use ferrybox_admin as admin; }
+/// use ferrybox::admin::{Admin, Filter, State};
+/// use ferrybox::{Database, Error};
+///
+/// async fn print_dead_letters(database: &Database) -> Result<(), Error> {
+///     let page = Admin::new(database).list(&Filter::new(State::Dead).tenant("acme"), None, 50).await?;
+///     Ok(page.entries.iter().for_each(|entry| println!("{:?}", entry.error)))
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Admin {
     database: Database,
@@ -116,6 +133,7 @@ impl Admin {
     }
 
     /// Which database it is, for a person to read. It has no credentials.
+    #[doc(hidden)]
     pub async fn database_name(&self) -> Result<String, Error> {
         let database = &self.database;
         let (mut name, server) = sql::health::name(database).await?;

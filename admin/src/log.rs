@@ -122,6 +122,19 @@ impl Admin {
         log::add(&self.database, &self.actor, &printable(&action, LONGEST_TEXT)).await
     }
 
+    pub(crate) async fn commit_with_log(
+        &self,
+        mut transaction: Session,
+        action: &str,
+    ) -> Result<(), Error> {
+        let text = printable(action, LONGEST_TEXT);
+        log::begin(&self.database, &mut transaction, Uuid::now_v7(), &self.actor, &text).await?;
+        transaction.commit().await?;
+        self.trace(action);
+        self.database.nudge();
+        Ok(())
+    }
+
     /// The latest actions, newest first; at most 1,000.
     pub async fn actions(&self, limit: usize) -> Result<Vec<LoggedAction>, Error> {
         let mut actions = self.actions_before(None, limit).await?;

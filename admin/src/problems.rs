@@ -13,8 +13,8 @@ const OVERDUE_SECONDS: u32 = 300;
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Problem {
-    /// Its kind: `broker`, `no-relay`, `overdue`, `no-instance`, `paused`, `schedule`, `stuck`, `dead` or
-    /// `unrouted`.
+    /// Its kind: `broker`, `no-relay`, `overdue`, `no-instance`, `paused`, `breaker`, `schedule`,
+    /// `stuck`, `dead` or `unrouted`.
     pub code: &'static str,
     /// A sentence for a person.
     pub text: String,
@@ -52,6 +52,7 @@ impl Admin {
         found.extend(
             subscriptions.iter().filter_map(|(one, on_broker)| of_subscription(one, *on_broker)),
         );
+        found.extend(subscriptions.iter().filter_map(|(one, _)| of_breakers(one)));
         found.extend(self.of_scheduling(seen.frozen).await?);
         let counted = [
             ("stuck", seen.stuck as u64, "Some keys are stuck behind a message that fails."),
@@ -101,4 +102,18 @@ fn of_subscription(one: &SubscriptionInfo, is_on_broker: bool) -> Option<Problem
     let unknown = "Messages may be waiting on its broker. If it is gone for good, retire it.";
     let backlog = backlog.or((is_on_broker && lag.is_none()).then(|| unknown.to_owned()))?;
     Some(problem("no-instance", format!("No instance of {name} is running. {backlog}")))
+}
+
+fn of_breakers(SubscriptionInfo { name, instances, .. }: &SubscriptionInfo) -> Option<Problem> {
+    let text = match instances.iter().map(|one| one.open_tenant_breakers).max()? {
+        _ if instances.iter().any(|one| one.breaker_is_open) => {
+            format!("The breaker of {name} is open, as most of its messages fail.")
+        }
+        0 => return None,
+        1 => format!("A tenant's breaker is open in {name}, as most of its messages fail."),
+        count => format!(
+            "The breakers of {count} tenants are open in {name}, as most of their messages fail."
+        ),
+    };
+    Some(problem("breaker", text))
 }

@@ -15,6 +15,7 @@ pub(crate) fn refusal(subscription: &str) -> Error {
 impl Admin {
     /// How many matching dead letters a replay leaves out, because they are requests whose callers
     /// were told that they failed. See [`Filter::with_requests`](Filter::with_requests()).
+    #[doc(hidden)]
     pub async fn left_out_of_replay(&self, filter: &Filter) -> Result<u64, Error> {
         if !filter.leaves_out_requests() {
             return Ok(0);

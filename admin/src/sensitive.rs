@@ -13,6 +13,7 @@ pub struct SensitiveFields(HashMap<String, Vec<String>>);
 
 impl SensitiveFields {
     /// Adds those of its type to a message's own.
+    #[doc(hidden)]
     pub fn mark(&self, mut message: Message) -> Message {
         for names in self.0.get(message.event_type()).into_iter().flatten() {
             message.mark_sensitive(names);

@@ -29,6 +29,8 @@ pub struct Status {
     pub consumers: usize,
     /// Subscriptions that an operator has paused.
     pub paused: Vec<String>,
+    /// How many tenants are paused, anywhere.
+    pub paused_tenants: usize,
     /// Whether all schedules are stopped.
     pub frozen: bool,
     /// Everything that needs attention. If it is empty, all is well.
@@ -55,7 +57,20 @@ impl Admin {
             (Backlogs::measure(database).await?, subscriptions::paused(database).await?);
         let stuck = self.stuck().await?;
         let problems = self.problems(Seen { backlogs, relays, stuck: stuck.len(), frozen }).await?;
-        Ok(Status { now, backlogs, stuck, relays, consumers, paused, frozen, problems })
+        let mut pauses = self.tenant_pauses().await?;
+        pauses.dedup_by(|one, other| one.tenant == other.tenant);
+        let paused_tenants = pauses.len();
+        Ok(Status {
+            now,
+            backlogs,
+            stuck,
+            relays,
+            consumers,
+            paused,
+            paused_tenants,
+            frozen,
+            problems,
+        })
     }
 
     async fn stuck(&self) -> Result<Vec<Stuck>, Error> {

@@ -62,6 +62,10 @@ pub struct Instance {
     pub longest_call: Option<(EventId, Timestamp)>,
     /// Why it cannot read its broker, while that is so.
     pub cut_off_by: Option<String>,
+    /// Whether its breaker is open.
+    pub breaker_is_open: bool,
+    /// How many of its tenants have an open breaker.
+    pub open_tenant_breakers: usize,
 }
 
 fn instances(nodes: &[Node], subscription: &str, has_inbox: bool) -> Vec<Instance> {
@@ -77,6 +81,8 @@ fn instances(nodes: &[Node], subscription: &str, has_inbox: bool) -> Vec<Instanc
             running: load.running,
             lag: load.lag,
             cut_off_by: load.cut_off_by.clone(),
+            breaker_is_open: load.open_breakers.0,
+            open_tenant_breakers: load.open_breakers.1,
             longest_call: load.calls.first().map(|call| (call.id, call.since)),
         })
     };

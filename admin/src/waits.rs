@@ -16,11 +16,17 @@ impl Admin {
         }
         let (nodes, paused) =
             (self.live_nodes().await?, subscriptions::paused(&self.database).await?);
+        let pauses = self.tenant_pauses().await?;
         let with_role = |role: Role| nodes.iter().filter(move |node| node.role == role.as_str());
         for entry in entries {
             let name = entry.subscription.as_ref();
+            let is_held =
+                |name: &str, tenant: &String| pauses.iter().any(|pause| pause.holds(tenant, name));
             let stopped = match name {
                 Some(name) if paused.contains(name) => Some(Wait::Paused),
+                Some(name) if entry.tenant.iter().any(|tenant| is_held(name, tenant)) => {
+                    Some(Wait::TenantPaused)
+                }
                 Some(name) => with_role(Role::Consumer)
                     .all(|node| !node.subscriptions.contains_key(name))
                     .then_some(Wait::NoInstance),

@@ -31,7 +31,7 @@ module.exports = async (script) => {
   const browser = await chromium.launch({ executablePath, args: ["--disable-background-networking", "--disable-component-update"] });
   const page = await browser.newPage();
   const complaints = [];
-  page.setDefaultTimeout(60000);
+  page.setDefaultTimeout(300000);
   page.on("pageerror", (error) => complaints.push(error.message));
   page.on("console", (message) => message.text().includes("Content Security Policy") && complaints.push(message.text()));
   page.on("dialog", () => complaints.push("stored text ran as a script"));

@@ -7,7 +7,7 @@ const drive = require("./driver.cjs");
 drive(async (page, origin, { row, see, open, press, act }) => {
   const dialog = page.getByRole("dialog");
   const rows = page.locator("tbody tr");
-  const failMore = (count) => page.request.post(`${origin}/fail/${count}`);
+  const failMore = (count) => page.request.post(`${origin}/fail/${count}`, { timeout: 0 }); // browser.rs gives up by itself
   const search = async (text) => {
     await page.getByLabel("Search every state").fill(text);
     await page.keyboard.press("Enter");

@@ -211,3 +211,29 @@ async fn a_night_call_is_played_in_the_browser() {
     }
     assert_eq!(world.rows("dead").await, 11 + 14);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_browser_finds_a_saga_and_aborts_it() {
+    use ferrybox_tests::booking;
+    let world = World::new().await;
+    let _service = start(world.service(InMemory::new()).saga(booking::saga())).await;
+    world.publish([booking::asked(MARKUP), booking::asked("8")]).await;
+    world.publish([booking::confirmed(MARKUP)]).await;
+    world.drained().await;
+    drive("sagas.cjs", Dashboard::new(world.admin.clone()).open_to_everyone().router()).await;
+    assert_eq!(world.number("select count(*) from @sagas where status = 'aborted'").await, 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_browser_pauses_and_resumes_tenants() {
+    let (world, hour) = (World::new().await, std::time::Duration::from_secs(3600));
+    let later = async move |_: ferrybox::Envelope<crate::Step>| {
+        Err::<(), _>(ferrybox::HandlerError::retry_after(hour, "later"))
+    };
+    let _service = start(world.service(InMemory::new()).subscribe("x", later)).await;
+    world.publish([ferrybox::Envelope::new(crate::step(1, 0)).with_tenant(MARKUP)]).await;
+    world.the_stuck().await;
+    drive("tenants.cjs", Dashboard::new(world.admin.clone()).open_to_everyone().router()).await;
+    let pauses = world.admin.tenants(0).await.unwrap().pauses;
+    assert_eq!(Vec::from_iter(pauses.iter().map(|pause| pause.tenant.as_str())), ["a/b c"]);
+}

@@ -11,7 +11,7 @@ use crate::Step;
 use crate::scripted::Scripted;
 use crate::sqlite::store::{World, start};
 
-const READS: [&str; 25] = [
+const READS: [&str; 30] = [
     "",
     "/",
     "/assets/app.js",
@@ -34,17 +34,24 @@ const READS: [&str; 25] = [
     "/api/dead-groups",
     "/api/subscriptions",
     "/api/subscriptions/x/dead",
+    "/api/tenants",
+    "/api/saga-counts",
+    "/api/saga-id?saga=x&id=1",
+    "/api/sagas",
+    "/api/sagas/00000000-0000-0000-0000-000000000000",
     "/api/schedules",
     "/api/cron?expression=@daily",
     "/nothing",
 ];
-const ACTIONS: [&str; 6] = [
+const ACTIONS: [&str; 8] = [
+    "/api/tenants",
     "/api/edit",
     "/api/messages",
     "/api/subscriptions/x",
     "/api/subscriptions/x/dead",
     "/api/schedules/x",
     "/api/freeze",
+    "/api/sagas/00000000-0000-0000-0000-000000000000",
 ];
 const JSON: &str = "content-type: application/json";
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::extract::{Path, Query};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use ferrybox_core::Cron;
+use ferrybox_core::{Calendar, Cron};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::json;
@@ -13,7 +13,7 @@ use uuid::Uuid;
 
 use super::answer::{Answer, Paging, answer, as_refusal, found};
 use super::guard::Visitor;
-use super::message_routes;
+use super::{message_routes, saga_routes, tenant_routes};
 use crate::{ScheduleAction, SubscriptionAction};
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
@@ -30,6 +30,8 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         .route("/log", get(log))
         .route("/log/{id}", get(acted_on))
         .merge(message_routes::routes())
+        .merge(saga_routes::routes())
+        .merge(tenant_routes::routes())
         .route(
             "/subscriptions",
             get(async |visitor: Visitor| answer(visitor.admin.subscriptions().await?)),
@@ -160,10 +162,23 @@ async fn freeze(visitor: Visitor, Json(Freeze { frozen }): Json<Freeze>) -> Answ
 struct Preview {
     expression: String,
     zone: Option<String>,
+    /// A stored schedule, whose calendar applies.
+    schedule: Option<String>,
+    start: Option<Timestamp>,
+    end: Option<Timestamp>,
+    closed: Option<String>,
+    #[serde(default)]
+    moves: bool,
 }
 
-async fn cron(Query(Preview { expression, zone }): Query<Preview>) -> Answer {
-    let cron = Cron::new(&expression, zone.as_deref().unwrap_or("UTC"))?;
+async fn cron(visitor: Visitor, Query(asked): Query<Preview>) -> Answer {
+    let closed = asked.closed.as_deref().unwrap_or_default();
+    let calendar = Calendar::from_parts(asked.start, asked.end, closed, asked.moves)?;
+    let zone = asked.zone.as_deref().unwrap_or("UTC");
+    let mut cron = Cron::new(&asked.expression, zone)?.with_calendar(calendar)?;
+    if let Some(name) = &asked.schedule {
+        cron = visitor.admin.as_schedule(name, cron).await?;
+    }
     let next = cron.upcoming(Timestamp::now()).take(5);
     answer(next.map(|next| next.strftime("%Y-%m-%dT%H:%M:%S%:z").to_string()).collect::<Vec<_>>())
 }

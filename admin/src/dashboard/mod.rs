@@ -4,6 +4,8 @@ mod answer;
 mod api;
 mod guard;
 mod message_routes;
+mod saga_routes;
+mod tenant_routes;
 
 use std::sync::Arc;
 
@@ -25,7 +27,7 @@ macro_rules! assets {
     };
 }
 
-const ASSETS: [(&str, &str, &str); 16] = assets![
+const ASSETS: [(&str, &str, &str); 18] = assets![
     "style.css" "text/css",
     "icon.svg" "image/svg+xml",
     "app.js" "text/javascript",
@@ -41,6 +43,8 @@ const ASSETS: [(&str, &str, &str); 16] = assets![
     "log.js" "text/javascript",
     "dead.js" "text/javascript",
     "subscriptions.js" "text/javascript",
+    "tenants.js" "text/javascript",
+    "sagas.js" "text/javascript",
     "schedules.js" "text/javascript"
 ];
 

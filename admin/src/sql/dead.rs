@@ -10,8 +10,9 @@ use super::filters::{bind, conditions};
 use super::sources::Source;
 use crate::filter::{Filter, State};
 
-/// A dead letter of a command's receiver, whose caller waited for the answer.
-pub(super) const IS_REQUEST: &str = r#"coalesce(m.attributes like '%"ferryreplyto":%'
+/// A dead letter of a command whose caller or saga waited for the answer, and was told that it failed.
+pub(super) const IS_REQUEST: &str = r#"coalesce(m.attributes like '%"ferryfromsaga":%' and m.subscription is null
+    or (m.attributes like '%"ferryreplyto":%' or m.attributes like '%"ferryfromsaga":%')
     and m.subscription in (select name from @subscriptions where queue_group like 'command.%'), false)"#;
 
 const COUNTING: &str = "count the dead letters";

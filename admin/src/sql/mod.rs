@@ -13,6 +13,7 @@ pub(crate) mod search;
 mod sources;
 pub(crate) mod subscriptions;
 pub(crate) mod targets;
+pub(crate) mod tenants;
 
 /// Rows that one call looks through for matches.
 pub(crate) const WINDOW: usize = 20_000;

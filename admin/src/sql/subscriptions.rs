@@ -60,6 +60,9 @@ pub(crate) async fn retire(
         "delete from @subscriptions where name = $name",
         "delete from @handled_types where subscription = $name",
         "delete from @outcomes where subscription = $name",
+        "delete from @rates where subscription = $name",
+        "delete from @permits where subscription = $name",
+        "delete from @paused_tenants where subscription = $name",
         match database.engine() {
             Postgres | Sqlite => "insert into @flags (name) values ($flag) on conflict do nothing",
             Mysql => "insert into @flags (name) values ($flag) on duplicate key update name = name",

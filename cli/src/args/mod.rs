@@ -1,7 +1,9 @@
 //! The command line.
 
 mod moment;
+pub(crate) mod sagas;
 mod selecting;
+pub(crate) mod tenants;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -35,7 +37,7 @@ pub(crate) struct Shared {
     /// A PostgreSQL URL or connection string, a mysql:// or mariadb:// URL, or the path of a SQLite file
     #[arg(long, global = true, value_name = "URL", env = "DATABASE_URL", hide_env_values = true)]
     pub(crate) database: Option<String>,
-    /// An amqp://, kafka:// or nats:// URL
+    /// An amqp://, kafka://, nats:// or sb:// URL, or a Service Bus connection string
     #[arg(
         long,
         global = true,
@@ -175,6 +177,16 @@ pub(crate) enum Command {
     /// List, group, edit, replay or discard dead letters
     #[command(subcommand)]
     Dead(Dead),
+    /// List the tenants with the largest backlogs; pause or resume one
+    Tenants {
+        #[command(subcommand)]
+        command: Option<tenants::Tenants>,
+    },
+    /// Count sagas' instances by state; list, show or abort them
+    Sagas {
+        #[command(subcommand)]
+        command: Option<sagas::Sagas>,
+    },
     /// List or change recurring messages
     Schedules {
         #[command(subcommand)]
@@ -229,6 +241,18 @@ pub(crate) enum Cron {
         /// Start after this RFC 3339 time, not now
         #[arg(long, value_name = "TIME")]
         after: Option<Timestamp>,
+        /// Run nothing before this time
+        #[arg(long, value_name = "TIME", value_parser = moment::moment)]
+        start: Option<Timestamp>,
+        /// Run nothing after it
+        #[arg(long, value_name = "TIME", value_parser = moment::moment)]
+        end: Option<Timestamp>,
+        /// Leave out these weekdays and dates, as in sat,sun,2027-12-25
+        #[arg(long, value_name = "DAYS")]
+        closed: Vec<String>,
+        /// Move a closed day's runs to the next open day
+        #[arg(long = "move", requires = "closed")]
+        moves: bool,
         /// How many to print
         #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(..=1_000_000))]
         count: u32,

@@ -131,7 +131,7 @@ async fn in_bulk(
     Ok(applied?)
 }
 
-fn confirm(question: &str) -> Result<(), Failure> {
+pub(super) fn confirm(question: &str) -> Result<(), Failure> {
     if !std::io::stdin().is_terminal() {
         return Err(Failure::Input(format!("{question} Add --yes to go ahead.")));
     }

@@ -52,6 +52,7 @@ pub(super) fn wait(wait: &Wait) -> String {
         }
         Wait::Behind { id, .. } => format!("behind {id}"),
         Wait::Due { at, .. } => format!("due {}", relative(*at)),
+        Wait::TenantPaused => "its tenant is paused".to_owned(),
         Wait::Paused => "its subscription is paused".to_owned(),
         Wait::NoInstance => "no instance is running".to_owned(),
         Wait::NoRelay => "no relay is running, or none can reach its broker".to_owned(),

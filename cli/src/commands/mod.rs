@@ -7,12 +7,14 @@ mod entries;
 mod export;
 mod listing;
 mod publish;
+mod sagas;
 mod schedules;
 mod serving;
 mod show;
 mod status;
 mod subscriptions;
 mod tail;
+mod tenants;
 
 use clap::CommandFactory;
 use ferrybox::Dialect;
@@ -74,6 +76,8 @@ pub(crate) async fn run(Args { shared, command }: Args) -> Result<(), Failure> {
                 acting::apply(&shared, Action::MarkHandled, State::Dead, &which).await
             }
         },
+        Command::Tenants { command } => tenants::run(&shared, command).await,
+        Command::Sagas { command } => sagas::run(&shared, command).await,
         Command::Schedules { command } => schedules::run(&shared, command).await,
         Command::Subscriptions { command } => subscriptions::run(&shared, command).await,
         Command::Dashboard(options) => serving::dashboard(&shared, options).await,
@@ -108,11 +112,16 @@ async fn migrate(shared: &Shared, print: bool, from: u32) -> Result<(), Failure>
 
 fn next_occurrences(
     shared: &Shared,
-    Cron::Next { expression, zone, after, count }: Cron,
+    Cron::Next { expression, zone, after, start, end, closed, moves, count }: Cron,
 ) -> Result<(), Failure> {
-    let cron = ferrybox::Cron::new(&expression, &zone)?;
+    let calendar = ferrybox::Calendar::from_parts(start, end, &closed.join(","), moves)?;
+    let cron = ferrybox::Cron::new(&expression, &zone)?.with_calendar(calendar)?;
     say_in_words(&cron);
-    let mut next = cron.upcoming(after.unwrap_or_else(Timestamp::now)).take(count as usize);
+    let after = after.unwrap_or_else(Timestamp::now);
+    if cron.next_after(after).is_none() {
+        output::note("It has no run left before its end.");
+    }
+    let mut next = cron.upcoming(after).take(count as usize);
     let written =
         |next: &ferrybox::jiff::ZonedDateTime| next.strftime("%Y-%m-%dT%H:%M:%S%:z").to_string();
     if shared.json {

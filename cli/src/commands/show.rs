@@ -23,7 +23,7 @@ fn headers(message: &Message) -> String {
     headers.join("\n")
 }
 
-fn section(title: &str, lines: impl Iterator<Item = String>) -> Result<(), Failure> {
+pub(super) fn section(title: &str, lines: impl Iterator<Item = String>) -> Result<(), Failure> {
     let lines: String = lines.map(|line| format!("\n  {line}")).collect();
     if lines.is_empty() { Ok(()) } else { output::lines(&format!("\n{title}:{lines}")) }
 }

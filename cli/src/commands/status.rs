@@ -35,6 +35,12 @@ fn print(status: &Status, database: &str) -> Result<(), Failure> {
         (counted(status.relays as u64, "relay"), counted(status.consumers as u64, "consumer"));
     let mut notes =
         vec![format!("\nDatabase: {database}"), format!("Running: {relays}, {consumers}.")];
+    notes.extend((status.paused_tenants > 0).then(|| {
+        format!(
+            "Paused: {}; see `ferrybox tenants`.",
+            counted(status.paused_tenants as u64, "tenant")
+        )
+    }));
     notes.extend(
         (!status.paused.is_empty()).then(|| format!("Paused: {}.", status.paused.join(", "))),
     );

@@ -17,7 +17,9 @@ async fn publish_relay_and_tail(server: &str) {
     };
     let tail = |options: &[&str]| {
         let mut tail = start(&[&["tail", "shop.*"], options].concat());
-        assert_eq!(tail.error_line(), "ready");
+        // A broker that has just started may turn the first try away.
+        let mut notes = std::iter::repeat_with(|| tail.error_line());
+        assert_eq!(notes.find(|note| !note.ends_with("; trying again")).unwrap(), "ready");
         tail
     };
     let publish = |id: &str| {
@@ -45,7 +47,7 @@ async fn publish_relay_and_tail(server: &str) {
     for tail in [&mut temporary, &mut durable] {
         // Kafka may not yet list a topic that it has just made, and then the tail starts again.
         let mut notes = std::iter::repeat_with(|| tail.error_line());
-        let is_restart = |note: &str| note == "ready" || note.contains("has been deleted; trying");
+        let is_restart = |note: &str| note == "ready" || note.ends_with("; trying again");
         let note = notes.find(|note| !is_restart(note)).unwrap();
         assert!(note.contains("it has no \"source\" attribute"), "{note}");
         expect(tail, "first");
@@ -90,6 +92,11 @@ async fn over_kafka() {
 #[tokio::test(flavor = "multi_thread")]
 async fn over_nats() {
     publish_relay_and_tail("NATS_URL").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn over_service_bus() {
+    publish_relay_and_tail("SERVICEBUS_URL").await;
 }
 
 /// Starts a command that goes on until it is stopped, and logs at this level.

@@ -71,6 +71,11 @@ async fn on_nats() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn on_service_bus() {
+    a_stopped_service_is_a_problem_and_a_tail_of_its_name_takes_nothing("SERVICEBUS_URL").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_name_that_an_earlier_tail_made_goes_on_where_it_was() {
     for (server, later) in [("KAFKA_URL", None), ("NATS_URL", None), ("AMQP_URL", Some("--adopt"))]
     {

@@ -12,6 +12,8 @@ mod mistakes;
 mod mysql;
 mod operating;
 mod publishing;
+mod sagas;
+mod tenants;
 
 use std::io::Write;
 use std::process::{Command, Stdio};
@@ -89,6 +91,9 @@ fn cron_next_needs_no_database() {
     ]);
     assert_eq!(chicago.out, "2026-03-08T03:00:00-05:00  Sun\n2026-03-09T02:30:00-05:00  Mon\n");
     assert_eq!(shell.run(&["cron", "next", "*/5 * * * * *"]).out.lines().count(), 5);
+    let payday = "cron next @monthly --after 2027-04-15T00:00:00Z --end 2027-06-15T00:00:00Z --closed sat,sun --move";
+    let payday = shell.run(&payday.split(' ').collect::<Vec<_>>());
+    assert_eq!(payday.out, "2027-05-03T00:00:00+00:00  Mon\n2027-06-01T00:00:00+00:00  Tue\n");
     let never = shell.run(&["cron", "next", "0 0 30 2 *"]);
     assert!(
         never.code == 2 && never.err.contains("\"0 0 30 2 *\": the date that it names never comes"),

@@ -7,7 +7,7 @@ use ferrybox_diesel::internal::Engine::{Mysql, Postgres, Sqlite};
 pub(super) const RIGHTS_REMEDY: &str = "grant the rights that docs/rights.md lists";
 
 /// The namespace may have the user's own tables too.
-pub(super) const TABLES: [&str; 26] = [
+pub(super) const TABLES: [&str; 31] = [
     "acted_on",
     "actions",
     "dead",
@@ -20,11 +20,16 @@ pub(super) const TABLES: [&str; 26] = [
     "nodes",
     "originals",
     "outbox",
+    "paused_tenants",
+    "permits",
+    "rates",
     "outcomes",
     "processed",
     "queues",
     "reminders",
     "retention",
+    "saga_messages",
+    "sagas",
     "samples",
     "schedules",
     "sensitive_fields",
