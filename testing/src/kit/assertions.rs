@@ -1,10 +1,10 @@
-use ferrybox_core::{DeadLetter, Envelope, Event};
+use ferrybox_core::{Codec, Command, DeadLetter, Envelope, Event, EventId, Message, attribute};
 
 use super::TestKit;
 use super::record::Happening;
 
 impl TestKit {
-    fn events<E: Event>(&self, wanted: impl Fn(&Happening) -> bool) -> Vec<Envelope<E>> {
+    pub(super) fn events<E: Event>(&self, wanted: impl Fn(&Happening) -> bool) -> Vec<Envelope<E>> {
         let happenings = self.record.happenings.lock();
         let matching = happenings.iter().filter(|(happening, _)| wanted(happening));
         matching.filter_map(|(_, message)| message.decode().ok()).collect()
@@ -65,6 +65,25 @@ impl TestKit {
         self.exactly_one(found, E::NAME, &format!("be consumed by {subscription}"))
     }
 
+    /// Asserts that the command with this id, published or requested, has had exactly one reply, and
+    /// returns that.
+    #[track_caller]
+    pub fn assert_replied<C: Command>(&self, command: EventId) -> C::Reply {
+        let (name, command) = (<C::Reply as Event>::NAME, command.to_string());
+        let is_reply = |message: &Message| {
+            let event_type = message.event_type();
+            (event_type == name || event_type.starts_with("ferrybox.reply."))
+                && message.causation_id() == Some(&command)
+                && message.attribute(attribute::REPLY_ERROR).is_none()
+        };
+        let decode = |(happening, message): &(Happening, Message)| {
+            let is_wanted = matches!(happening, Happening::Published) && is_reply(message);
+            <C::Reply as Event>::Codec::decode(message.payload()).ok().filter(|_| is_wanted)
+        };
+        let found = self.record.happenings.lock().iter().filter_map(decode).collect();
+        self.exactly_one(found, name, &format!("be the reply to {} {command}", C::NAME))
+    }
+
     /// Asserts that exactly one event of this type is dead for the subscription, and returns it.
     #[track_caller]
     pub fn assert_dead<E: Event>(&self, subscription: &str) -> DeadLetter {
@@ -76,7 +95,7 @@ impl TestKit {
     }
 
     #[track_caller]
-    fn exactly_one<T>(&self, mut found: Vec<T>, event_type: &str, expected: &str) -> T {
+    pub(super) fn exactly_one<T>(&self, mut found: Vec<T>, event_type: &str, expected: &str) -> T {
         let count = found.len();
         match found.pop() {
             Some(one) if count == 1 => one,

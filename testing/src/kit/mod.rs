@@ -1,34 +1,69 @@
 mod assertions;
+mod earlier_runs;
 mod record;
+mod recording;
+mod sagas;
+mod scheduled;
 mod time;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use diesel_async::{AsyncConnection, SimpleAsyncConnection};
-use ferrybox_core::internal::{OutboxStore, Publisher, TypeMap, Wiring};
+use ferrybox_core::jiff::Timestamp;
 use ferrybox_core::{
-    Bus, EventBus, EventId, HandlerError, IntoHandler, IntoMessage, RetryPolicy, Service,
-    ServiceBuilder, Subscription,
+    Bus, EventBus, EventId, HandlerError, IntoHandler, IntoMessage, Message, RetryPolicy, Service,
+    ServiceBuilder, Subscription, Transport, attribute,
 };
 use ferrybox_diesel::{AsyncSqliteConnection, Database};
 use ferrybox_inbox_diesel::Inbox;
 use ferrybox_outbox_diesel::Outbox;
+use ferrybox_outbox_diesel::internal::Unrelayed;
 use ferrybox_transport_inmemory::InMemory;
-use record::{Record, Recording};
+use parking_lot::Mutex;
+use record::Record;
+use recording::Recording;
 use tempfile::TempDir;
 
 /// A whole service for one test: a real outbox, relay and inbox on a temporary SQLite file, over
 /// the in-memory transport, with a clock that the test moves. It works under plain `#[tokio::test]`.
 ///
 /// Its methods panic on failure, and print what did happen.
+///
+/// ```
+/// # mod ferrybox { pub use ferrybox_core::*; pub use ferrybox_testing as testing; }
+/// use ferrybox::testing::TestKit;
+/// use ferrybox::{Envelope, Event};
+///
+/// #[derive(serde::Serialize, serde::Deserialize, Event)]
+/// #[event(name = "user.joined")]
+/// struct Joined(u32);
+///
+/// async fn each_new_user_is_greeted() {
+///     let mut kit = TestKit::new().await;
+///     kit.start(|service| service.subscribe("greet", async |_: Envelope<Joined>| Ok(()))).await;
+///     kit.publish(Joined(7)).await;
+///     kit.assert_consumed::<Joined>("greet", |joined| joined.0 == 7);
+/// }
+/// ```
 pub struct TestKit {
-    service: Option<Service>,
+    service: Running,
     database: Database,
     outbox: Outbox,
     record: Arc<Record>,
     transport: Recording,
+    /// What was set for later when the kit was last idle.
+    delayed: Mutex<Vec<(Timestamp, Message)>>,
     directory: Option<TempDir>,
+}
+
+/// A test just ends, so its service is dropped with no warning.
+struct Running(Option<Service>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Service::abandon);
+    }
 }
 
 #[track_caller]
@@ -50,33 +85,52 @@ impl TestKit {
     }
 
     /// A kit on a database of your own, for handlers that take a server's connection. Give each
-    /// test its own namespace.
+    /// test its own namespace. If a kit was the first to use ferrybox's tables there, what an earlier
+    /// run has left in them is deleted.
     pub async fn on(database: &Database) -> Self {
         must(database.migrate().await);
+        must(earlier_runs::forget(database).await);
         let record = Arc::<Record>::default();
-        let transport = Recording { inner: InMemory::new(), record: record.clone() };
+        let transport = Recording::new(InMemory::new(), &record);
         Self {
-            service: None,
-            outbox: Outbox::new("test", database),
+            service: Running(None),
+            outbox: Outbox::new("test", database).on_publish(time::on_clock_of(database)),
             database: database.clone(),
             record,
             transport,
+            delayed: Mutex::default(),
             directory: None,
         }
+    }
+
+    /// Runs over a real broker, in place of the in-memory transport. Call it before
+    /// [`start`](Self::start), and give each test a `prefix` of its own.
+    #[must_use]
+    pub fn over(mut self, transport: impl Transport) -> Self {
+        self.transport = Recording::new(transport, &self.record);
+        self
+    }
+
+    /// Stops the service as a deploy would. A test that just ends need not call it.
+    pub async fn shutdown(&mut self) {
+        if let Some(running) = self.service.0.take() {
+            must(running.shutdown().await);
+        }
+        self.transport.forget_subscriptions();
     }
 
     /// Starts the service. `wire` adds subscriptions, schedules and state to a builder that already
     /// has the kit's outbox and inbox. Calling it again restarts the service, as a deployment would.
     pub async fn start(&mut self, wire: impl FnOnce(ServiceBuilder) -> ServiceBuilder) {
-        if let Some(running) = self.service.take() {
-            must(running.shutdown().await);
-        }
+        self.shutdown().await;
         let builder = self.record.watch(Service::builder("test", self.transport.clone()));
         let service = must(
-            wire(builder.outbox(self.outbox.clone()).inbox(Inbox::new(&self.database))).start(),
+            wire(builder.outbox(self.outbox.clone()).inbox(Inbox::new(&self.database)))
+                .without_pacing()
+                .start(),
         );
         must(service.ready().await);
-        self.service = Some(service);
+        self.service.0 = Some(service);
     }
 
     /// The outbox, for the code under test.
@@ -91,7 +145,7 @@ impl TestKit {
 
     /// A bus that skips the outbox, for requests.
     pub fn bus(&self) -> Bus {
-        Bus::new("test", self.transport.clone())
+        Bus::new("test", self.transport.clone()).on_publish(time::on_clock_of(&self.database))
     }
 
     /// A new connection to the kit's SQLite file, for your own tables and transactions.
@@ -114,12 +168,16 @@ impl TestKit {
 
     /// Delivers a message that has been published once more, as a broker may, and runs until idle.
     pub async fn redeliver(&self, id: EventId) {
-        let message = must(
+        let mut message = must(
             self.record
                 .published(id)
                 .ok_or_else(|| format!("{id} was not published\n{}", self.record)),
         );
-        must(Bus::new("test", self.transport.inner.clone()).publish(message).await);
+        // A broker would drop a plain copy.
+        if !self.transport.capabilities().in_process {
+            message.metadata_mut().set(attribute::REPLAY, EventId::generate().to_string());
+        }
+        must(Bus::new("test", self.transport.unnoted()).publish(message).await);
         self.run_until_idle().await;
     }
 
@@ -157,25 +215,6 @@ impl TestKit {
         must(service.shutdown().await);
         record.first_failure().map_or(Ok(()), Err)
     }
-}
-
-/// An outbox that handlers can publish to, and that another service relays.
-struct Unrelayed(Outbox);
-
-impl OutboxStore for Unrelayed {
-    fn database_id(&self) -> usize {
-        self.0.database_id()
-    }
-
-    fn publisher(&self) -> Publisher {
-        self.0.publisher()
-    }
-
-    fn provide(&self, state: &mut TypeMap) {
-        self.0.provide(state);
-    }
-
-    fn start(&self, _: &Wiring, _: usize) {}
 }
 
 ferrybox_core::opaque_debug!(TestKit);

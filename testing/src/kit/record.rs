@@ -5,20 +5,19 @@ use std::fmt;
 use std::sync::Arc;
 
 use ferrybox_core::internal::printable;
-use ferrybox_core::transport::{
-    Capabilities, LocalQueues, Outcomes, Sink, SubscriptionSpec, async_trait,
-};
+use ferrybox_core::jiff::Timestamp;
 use ferrybox_core::{
-    BoxError, DeadLetter, Error, EventId, HandlerError, HandlerService, Invocation, Message,
-    ServiceBuilder, Transport,
+    BoxError, DeadLetter, EventId, HandlerError, HandlerService, Invocation, Message,
+    ServiceBuilder,
 };
-use ferrybox_transport_inmemory::InMemory;
 use parking_lot::Mutex;
 use tower::ServiceExt;
 
 #[derive(Clone)]
 pub(super) enum Happening {
     Published,
+    Scheduled(Timestamp),
+    Cancelled,
     Consumed { subscription: String },
     Failed { subscription: String, attempt: u32, error: String, permanent: bool },
     Dead(DeadLetter),
@@ -31,16 +30,23 @@ pub(super) struct Record {
 }
 
 impl Record {
-    fn note(&self, happening: &Happening, messages: &[Message]) {
+    pub(super) fn note(&self, happening: &Happening, messages: &[Message]) {
         self.happenings
             .lock()
             .extend(messages.iter().map(|message| (happening.clone(), message.clone())));
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.happenings.lock().len()
     }
 
     pub(super) fn published(&self, id: EventId) -> Option<Message> {
         self.happenings
             .lock()
             .iter()
+            .filter(|(happening, _)| {
+                !matches!(happening, Happening::Scheduled(_) | Happening::Cancelled)
+            })
             .map(|(_, message)| message)
             .find(|message| message.id() == id)
             .cloned()
@@ -108,6 +114,8 @@ impl fmt::Display for Record {
             write!(f, "\n  {} {payload} ", message.event_type())?;
             match happening {
                 Happening::Published => write!(f, "was published")?,
+                Happening::Scheduled(due_at) => write!(f, "was scheduled for {due_at}")?,
+                Happening::Cancelled => write!(f, "was cancelled")?,
                 Happening::Consumed { subscription } => {
                     write!(f, "was consumed by {subscription}")?
                 }
@@ -125,52 +133,5 @@ impl fmt::Display for Record {
             }
         }
         Ok(())
-    }
-}
-
-/// The in-memory transport, with every send noted.
-#[derive(Clone)]
-pub(super) struct Recording {
-    pub(super) inner: InMemory,
-    pub(super) record: Arc<Record>,
-}
-
-#[async_trait]
-impl Transport for Recording {
-    fn capabilities(&self) -> Capabilities {
-        self.inner.capabilities()
-    }
-
-    async fn check(&self) -> Result<(), Error> {
-        self.inner.check().await
-    }
-
-    fn send(&self, messages: Vec<Message>) -> Outcomes {
-        self.record.note(&Happening::Published, &messages);
-        self.inner.send(messages)
-    }
-
-    async fn consume(&self, subscription: &SubscriptionSpec, sink: Sink) -> Result<(), Error> {
-        self.inner.consume(subscription, sink).await
-    }
-
-    async fn bury(&self, subscription: &SubscriptionSpec, letter: DeadLetter) -> Result<(), Error> {
-        self.inner.bury(subscription, letter).await
-    }
-
-    async fn dead_letters(
-        &self,
-        subscription: &str,
-        limit: usize,
-    ) -> Result<Vec<DeadLetter>, Error> {
-        self.inner.dead_letters(subscription, limit).await
-    }
-
-    async fn replay_dead_letters(&self, subscription: &str, limit: usize) -> Result<usize, Error> {
-        self.inner.replay_dead_letters(subscription, limit).await
-    }
-
-    fn local_queues(&self) -> Option<&dyn LocalQueues> {
-        self.inner.local_queues()
     }
 }
