@@ -1,7 +1,11 @@
 //! What the integration tests, the fault checker and the benchmark share.
 
+pub mod booking;
+#[cfg(feature = "sqlx")]
+pub mod over_sqlx;
 pub mod proxy;
 pub mod servers;
+pub mod service_bus;
 
 use std::time::{Duration, Instant};
 
@@ -25,9 +29,10 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     }
 }
 
-/// `url` with one more query option.
+/// A URL or a connection string, with one more option.
 pub fn with_option(url: &str, option: &str) -> String {
-    format!("{url}{}{option}", if url.contains('?') { '&' } else { '?' })
+    let joint = if url.contains('?') { '&' } else { '?' };
+    format!("{url}{}{option}", if url.contains("=sb://") { ';' } else { joint })
 }
 
 /// A handler that lives in another crate than the service that finds it.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
@@ -21,7 +22,23 @@ pub struct Proxy {
     port: u16,
     target: Arc<watch::Sender<String>>,
     mode: watch::Sender<Mode>,
+    allowance: Allowance,
     accepting: JoinHandle<()>,
+}
+
+/// How many more bytes may pass before the proxy stalls, if that is limited.
+#[derive(Clone)]
+struct Allowance(Arc<Mutex<Option<usize>>>, watch::Sender<Mode>);
+
+impl Allowance {
+    fn spend(&self, bytes: usize) {
+        let mut left = self.0.lock();
+        let Some(before) = *left else { return };
+        *left = before.checked_sub(bytes);
+        if left.is_none() {
+            self.1.send_replace(Mode::Stall);
+        }
+    }
 }
 
 /// The `host:port` part of a URL.
@@ -38,15 +55,16 @@ impl Proxy {
         let port = listener.local_addr().expect("an address").port();
         let (target, mode) =
             (Arc::new(watch::Sender::new(String::new())), watch::Sender::new(Mode::Pass));
-        let (to, modes) = (target.clone(), mode.subscribe());
+        let allowance = Allowance(Arc::default(), mode.clone());
+        let (to, modes, shared) = (target.clone(), mode.subscribe(), allowance.clone());
         let accepting = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
-                connections.spawn(relay(client, to.clone(), modes.clone()));
+                connections.spawn(relay(client, to.clone(), modes.clone(), shared.clone()));
                 while connections.try_join_next().is_some() {}
             }
         });
-        Self { port, target, mode, accepting }
+        Self { port, target, mode, allowance, accepting }
     }
 
     pub fn port(&self) -> u16 {
@@ -62,6 +80,11 @@ impl Proxy {
     pub fn set(&self, mode: Mode) {
         self.mode.send_replace(mode);
     }
+
+    /// Stalls once about this many more bytes have passed.
+    pub fn stall_after(&self, bytes: usize) {
+        *self.allowance.0.lock() = Some(bytes);
+    }
 }
 
 impl Drop for Proxy {
@@ -74,6 +97,7 @@ async fn relay(
     mut client: TcpStream,
     target: Arc<watch::Sender<String>>,
     mut mode: watch::Receiver<Mode>,
+    allowance: Allowance,
 ) -> std::io::Result<()> {
     // One that comes during a stall is led to wherever the server is afterwards.
     let _ = mode.wait_for(|mode| *mode != Mode::Stall).await;
@@ -82,8 +106,8 @@ async fn relay(
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
-    let (up, down) =
-        (copy(from_client, to_server, mode.clone()), copy(from_server, to_client, mode.clone()));
+    let up = copy(from_client, to_server, mode.clone(), &allowance);
+    let down = copy(from_server, to_client, mode.clone(), &allowance);
     tokio::select! {
         biased;
         _ = mode.wait_for(|mode| *mode == Mode::Cut) => Ok(()),
@@ -96,10 +120,12 @@ async fn copy(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
     mut mode: watch::Receiver<Mode>,
+    allowance: &Allowance,
 ) -> std::io::Result<()> {
     let mut buffer = vec![0; 64 << 10];
     loop {
         let count = from.read(&mut buffer).await?;
+        allowance.spend(count);
         if mode.wait_for(|mode| *mode != Mode::Stall).await.is_err() || count == 0 {
             return Ok(());
         }

@@ -5,6 +5,7 @@ mod connecting;
 mod doctor;
 mod handling;
 mod migrating;
+mod plain_sql;
 mod publishing;
 mod relaying;
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use diesel_async::{AnsiTransactionManager, TransactionManager};
 use ferrybox::admin::State as Where;
 use ferrybox::{Envelope, HandlerError, Idempotent, InMemory, RetryPolicy, State, Subscription};
 use ferrybox_tests::proxy::{Mode, Proxy};
@@ -74,4 +75,32 @@ async fn confirmations_from_before_a_failover_delete_none_of_the_new_servers_row
     let mut arrived = broker.first_arrivals();
     arrived.retain(|key, _| !key.starts_with("lost"));
     assert_eq!(arrived, in_order(100, 1));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_read_leaps_over_a_late_commit() {
+    let (world, mut open) = (World::new().await, Vec::new());
+    for (late, others) in [("below", 0..400), ("within", 400..800)] {
+        let mut conn = world.connect().await;
+        AnsiTransactionManager::begin_transaction(&mut conn).await.unwrap();
+        world.outbox.publish(&mut conn, step(late, 0)).await.unwrap();
+        open.push((late, conn));
+        world.publish(others.map(|key| step(key, 0))).await;
+    }
+    // Unconfirmed, they all stay in the window, and each read leaps over them.
+    let (gate, confirms) = tokio::sync::watch::channel(false);
+    let broker = Scripted::reliable().confirming_once(confirms);
+    let patient = |settings: &mut ferrybox::Settings| settings.relay.send_timeout = PATIENCE;
+    let _relay = start(world.relay(broker.clone()).configure(patient)).await;
+    eventually("the others are sent", async || broker.count() == 800).await;
+    for (late, mut conn) in open.into_iter().rev() {
+        world.outbox.publish(&mut conn, step(late, 1)).await.unwrap();
+        AnsiTransactionManager::commit_transaction(&mut conn).await.unwrap();
+        eventually("one is sent", async || broker.first_arrivals().contains_key(late)).await;
+    }
+    gate.send_replace(true);
+    world.drained().await;
+    let arrivals = broker.first_arrivals();
+    assert_eq!([&arrivals["below"], &arrivals["within"]], [&[0, 1], &[0, 1]]);
+    assert_eq!(broker.count(), 804);
 }

@@ -12,7 +12,7 @@ use crate::scripted::Scripted;
 use crate::{ms, step};
 
 /// Tables in a database of their own, after `setup`, in which `DATABASE` is its name.
-async fn in_own_database(setup: &str) -> World {
+pub(super) async fn in_own_database(setup: &str) -> World {
     let (server, name) = (World::unmigrated(), unique());
     server.run(&format!("create database {name}")).await;
     let url = with_option(&server.url, &format!("dbname={name}"));

@@ -9,5 +9,8 @@ mod guest;
 mod migrating;
 mod neighbours;
 mod ordering;
+mod plain_sql;
 mod rights;
+mod scopes;
+mod sharing;
 mod waiting;

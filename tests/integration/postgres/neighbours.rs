@@ -23,7 +23,7 @@ fn on_pool(world: &World, size: usize) -> (World, Pool<Conn>) {
     (world.on(database.unwrap()), pool)
 }
 
-fn patient(settings: &mut Settings) {
+pub(super) fn patient(settings: &mut Settings) {
     (settings.handlers.timeout, settings.handlers.slow_key_after) = (2 * PATIENCE, 2 * PATIENCE);
 }
 

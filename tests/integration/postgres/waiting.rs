@@ -5,6 +5,7 @@ use std::time::Instant;
 use diesel_async::SimpleAsyncConnection;
 use ferrybox::{EventBus, InMemory, LoopState};
 use ferrybox_tests::eventually;
+use ferrybox_tests::servers::Private;
 
 use crate::postgres::store::*;
 use crate::scripted::{Fate, Scripted};
@@ -29,7 +30,10 @@ async fn a_lock_that_keeps_the_relay_out_shows_in_its_health() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn one_pass_does_not_spin_while_a_slow_key_drains() {
-    let (world, broker) = (World::new().await, Scripted::new(|_| Fate::ConfirmSlowly));
+    // On the shared server, other tests' statements push these out of the statistics.
+    let server = Private::start(&["postgres"], &[]);
+    let world = World::unmigrated().at(server.get("POSTGRES_URL")).migrated().await;
+    let broker = Scripted::new(|_| Fate::ConfirmSlowly);
     world.run("create extension if not exists pg_stat_statements").await;
     world.publish((0..30).map(|number| step("slow", number))).await;
     let (mut narrow, started) = (settings(), Instant::now());
@@ -38,7 +42,7 @@ async fn one_pass_does_not_spin_while_a_slow_key_drains() {
     let pauses = started.elapsed().as_millis() as i64 / 10;
     let namespace = world.database.namespace();
     let reads = format!(
-        "select sum(calls)::bigint from pg_stat_statements where query like 'select seq, lane%{namespace}%'"
+        "select sum(calls)::bigint from pg_stat_statements where query like 'select %seq, lane, size%{namespace}%'"
     );
     assert!(world.number(&reads).await <= pauses + 100);
 }

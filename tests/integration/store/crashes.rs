@@ -82,10 +82,7 @@ async fn victim() {
         )
     };
     if let Some((namespace, url)) = std::env::var("VICTIM_OF").unwrap_or_default().split_once(' ') {
-        let _service = run(
-            &World::unmigrated().on(Database::builder().namespace(namespace).url(url).unwrap())
-        )
-        .await;
+        let _service = run(&World::unmigrated().on(client::open(namespace, url))).await;
         std::future::pending::<()>().await;
     }
     let world = World::new().await;

@@ -69,9 +69,11 @@ async fn every_kind_of_failure_is_rolled_back_and_retried() {
     let failing = ["errs", "panics", "hangs", "swallows", "abandons", "rolls back"];
     world.publish(failing.iter().chain(&["recovers"]).map(|key| step(key, 0))).await;
     world.drained().await;
+    // sqlx rolls back a savepoint that is dropped, so that is no failure there.
+    let is_on_sqlx = std::any::type_name::<Conn>().starts_with("sqlx");
     let expected = failing
         .iter()
-        .map(|key| (key.to_string(), vec![2]))
+        .map(|key| (key.to_string(), vec![if is_on_sqlx && *key == "abandons" { 1 } else { 2 }]))
         .chain([("recovers".to_owned(), vec![1])]);
     assert_eq!(world.effects("x").await, expected.collect());
     assert_eq!((world.rows("unrouted").await, world.rows("dead").await), (7, 0));

@@ -76,14 +76,14 @@ async fn a_lock_wait_spends_no_attempt() {
     let subscription = Subscription::new("x")
         .on(Idempotent::new(update))
         .retry(RetryPolicy::none())
-        .timeout(ms(2000));
+        .timeout(ms(world.pick(2000, 2000, 5000)));
     let service = start(world.consumer(InMemory::new()).subscription(subscription)).await;
     let mut holder = world.connect().await;
     holder.batch_execute(&world.sql("begin; update @effects set number = 2")).await.unwrap();
     let bus = service.bus();
     let sending =
         tokio::spawn(async move { ferrybox::EventBus::publish(&bus, step("k", 0)).await });
-    // Longer than either database waits for a lock.
+    // Longer than any database waits for a lock.
     tokio::time::sleep(ms(6000)).await;
     holder.batch_execute("commit").await.unwrap();
     sending.await.unwrap().unwrap();

@@ -2,6 +2,7 @@
 
 mod acting;
 mod admin;
+pub(crate) mod answers;
 pub(crate) mod changes;
 mod commands;
 mod crashes;
@@ -14,6 +15,7 @@ mod handling;
 mod health;
 mod identity;
 mod isolation;
+mod kit;
 mod layers;
 mod masking;
 mod neighbours;
@@ -21,14 +23,15 @@ mod publishing;
 mod receiving;
 mod recurring;
 mod relaying;
+pub(crate) mod sagas;
 mod sharing;
+pub(crate) mod tenants;
 mod upgrades;
 mod upkeep;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use diesel_async::{AsyncConnection, SimpleAsyncConnection};
 use ferrybox::admin::{Admin, Entry, Filter, State as Where};
 use ferrybox::{
     Database, Dialect, Envelope, HandlerError, Inbox, IntoMessage, Outbox, RetryPolicy, Service,
@@ -39,6 +42,7 @@ use ferrybox_tests::{eventually, unique};
 use tempfile::TempDir;
 
 pub(crate) use super::Conn;
+use super::client::{self, AsyncConnection, SimpleAsyncConnection};
 use crate::{Step, ms};
 
 /// A namespace of its own, with a table in which handlers leave their effects.
@@ -68,8 +72,7 @@ impl World {
         let pooled = std::env::var("FERRYBOX_TEST_PGBOUNCER_URL")
             .ok()
             .filter(|_| url.starts_with("postgres:"));
-        let database =
-            Database::builder().namespace(&unique()).url(pooled.as_ref().unwrap_or(&url)).unwrap();
+        let database = client::open(&unique(), pooled.as_ref().unwrap_or(&url));
         let (outbox, admin) = (Outbox::new("test", &database), Admin::new(&database));
         Self { url, database, outbox, admin, _directory: Arc::new(directory) }
     }
@@ -95,7 +98,7 @@ impl World {
     }
 
     pub fn through(&self, url: &str) -> Self {
-        self.on(Database::builder().namespace(self.database.namespace()).url(url).unwrap())
+        self.on(client::open(self.database.namespace(), url))
     }
 
     /// The same namespace on another server or login, for ferrybox and for the test alike.

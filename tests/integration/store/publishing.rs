@@ -1,5 +1,4 @@
 use diesel::result::Error::RollbackTransaction;
-use diesel_async::AsyncConnection;
 use ferrybox::{Envelope, ErrorKind, EventBus, Message, Origin, WriteError};
 use ferrybox_tests::eventually;
 

@@ -1,0 +1,4 @@
+//! What only sqlx and SeaORM bring.
+
+mod handling;
+mod publishing;
