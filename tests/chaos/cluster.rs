@@ -7,6 +7,7 @@ use ferrybox_tests::proxy::{Mode, Proxy};
 use ferrybox_tests::servers::Private;
 use ferrybox_tests::with_option;
 
+use crate::bank::Bank;
 use crate::ledger::Ledger;
 use crate::nodes::{Build, Nodes};
 use crate::operator::Operator;
@@ -82,6 +83,7 @@ impl Cluster {
             std::fs::File::create(&url)?;
         }
         let mut ledger = Ledger::create(database.clone()).await?;
+        Bank(&ledger).create().await?;
         // A silent member is noticed sooner than by default, so that a freeze outlasts that too.
         let transport = match options.transport {
             Broker::Memory => "memory:".to_owned(),
@@ -91,10 +93,14 @@ impl Cluster {
                 "session.timeout.ms=3000&heartbeat.interval.ms=500",
             ),
             Broker::Nats => with_option(&variable("nats_url"), "ack_wait=3&shards=4"),
+            Broker::Servicebus => with_option(&variable("servicebus_url"), "lock=5&shards=4"),
         };
         let variables = [
             ("CHAOS_DATABASE", through(&database_proxy, url)),
             ("CHAOS_TRANSPORT", through(&broker_proxy, transport)),
+            ("CHAOS_TRANSFERS", options.has_transfers().to_string()),
+            ("CHAOS_TENANTS", options.tenants.to_string()),
+            ("CHAOS_SQLX", options.sqlx.to_string()),
             ("CHAOS_OUTSIDE", ledger.outside.path().display().to_string()),
         ];
         let mut nodes = Nodes::new(options, variables)?;
@@ -145,6 +151,7 @@ impl Cluster {
         own_proxy.front(servers.get("POSTGRES_URL"));
         if let Some(taken) = taken {
             persist(async || self.ledger.note_setback(&taken).await).await?;
+            persist(async || Bank(&self.ledger).note_setback().await).await?;
         }
         proxy.front(servers.get("POSTGRES_URL"));
         proxy.set(Mode::Pass);
@@ -173,7 +180,7 @@ impl Cluster {
     pub async fn broker_leader(&self, options: &Options) -> Option<String> {
         let (broker, servers) = (name_of(&options.transport), self.servers.as_ref()?);
         let number = match options.transport {
-            Broker::Amqp => return Some(broker),
+            Broker::Amqp | Broker::Servicebus => return Some(broker),
             _ if !options.cluster => "1".to_owned(),
             Broker::Kafka => {
                 use rdkafka::consumer::{BaseConsumer, Consumer};

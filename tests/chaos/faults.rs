@@ -9,7 +9,7 @@ use ferrybox_tests::proxy::Mode;
 
 use crate::cluster::{Cluster, Standby};
 use crate::nodes::Spec;
-use crate::operator::SUBSCRIPTIONS;
+use crate::operator::{SUBSCRIPTIONS, TENANTS};
 use crate::words::{LEASE, Role, Version};
 use crate::{Broker, Options, Store, name_of};
 
@@ -116,6 +116,9 @@ pub async fn cause(
         }
         Fault::SlowPublisher => cluster.operator.publish_slowly(long),
         Fault::OldSnapshot => cluster.operator.hold_a_snapshot(long),
+        Fault::Pause if options.tenants && random.bool() => {
+            cluster.operator.pause_tenant(TENANTS[random.usize(..TENANTS.len())], lasting);
+        }
         Fault::Pause => {
             cluster.operator.pause(SUBSCRIPTIONS[random.usize(..SUBSCRIPTIONS.len())], lasting);
         }

@@ -13,6 +13,10 @@ const UNAPPLIED: &str = "not exists (select 1 from applied a
     where a.stamp = c.stamp and a.kind = c.kind and a.number = c.number and a.name = c.name)";
 
 const LONGEST_LAG_SECONDS: i64 = 90;
+/// How long before its effect an id can be recorded: a frozen node keeps its transaction for up to 6 s,
+/// the call may then take 3 s, and the ledger counts whole seconds.
+const ID_AHEAD_SECONDS: i64 = 10;
+pub const SOONEST_LATE_COPY_SECONDS: i64 = IDS_KEPT.as_secs() as i64 - ID_AHEAD_SECONDS;
 
 /// A kind, key, number and stamp.
 type Line = (String, String, i64, i64);
@@ -198,8 +202,7 @@ impl Ledger {
                     verdict.phantom += 1;
                 }
             } else if let Some(before) = seen.insert(line, *second) {
-                // An id is recorded before its effect, by up to the handler's time-out.
-                if second - before > IDS_KEPT.as_secs() as i64 - 5 {
+                if second - before > SOONEST_LATE_COPY_SECONDS {
                     verdict.late_copies += 1;
                 } else if kind == "mail" {
                     verdict.mail_repeated += 1;

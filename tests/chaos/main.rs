@@ -1,6 +1,7 @@
 //! Runs a ledger across real processes, harms them by a seeded schedule, and checks from the
 //! application's own tables that nothing was lost, repeated or reordered.
 
+mod bank;
 mod cluster;
 mod faults;
 mod ledger;
@@ -23,6 +24,8 @@ enum Broker {
     Amqp,
     Kafka,
     Nats,
+    /// On the stand-in
+    Servicebus,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -40,6 +43,9 @@ struct Options {
     transport: Broker,
     #[arg(long, default_value = "postgres")]
     database: Store,
+    /// Reach PostgreSQL through sqlx
+    #[arg(long, conflicts_with_all = ["database", "commit"])]
+    sqlx: bool,
     /// For how long to cause faults
     #[arg(long, default_value_t = 60)]
     seconds: u64,
@@ -61,6 +67,12 @@ struct Options {
     /// The rows that a relay holds. A small window is often full
     #[arg(long)]
     window: Option<usize>,
+    /// Leave out the transfers that run as sagas
+    #[arg(long)]
+    no_transfers: bool,
+    /// Turn on fair shares, limits and breakers, and pause tenants too
+    #[arg(long, conflicts_with = "commit")]
+    tenants: bool,
     /// Cause only these faults
     #[arg(long, value_delimiter = ',')]
     only: Vec<Fault>,
@@ -73,6 +85,13 @@ struct Options {
     /// What scripts/chaos has built from that commit
     #[arg(long, hide = true, requires = "commit")]
     earlier_node: Option<PathBuf>,
+}
+
+impl Options {
+    /// An earlier release has no sagas, and a consumer that gives up a guarantee shows enough.
+    fn has_transfers(&self) -> bool {
+        !self.no_transfers && self.earlier_node.is_none() && self.without.is_none()
+    }
 }
 
 fn name_of(value: &impl ValueEnum) -> String {

@@ -51,14 +51,14 @@ pub struct Nodes {
     /// Those that were told to stop.
     leaving: Vec<Node>,
     options: Options,
-    variables: [(&'static str, String); 3],
+    variables: [(&'static str, String); 6],
     present: PathBuf,
 }
 
 impl Nodes {
     pub fn new(
         options: &Options,
-        variables: [(&'static str, String); 3],
+        variables: [(&'static str, String); 6],
     ) -> Result<Self, BoxError> {
         Ok(Self {
             running: Vec::new(),
@@ -145,8 +145,9 @@ impl Nodes {
                 if node.frozen_until.is_some_and(|until| until <= Instant::now()) {
                     node.thaw();
                 }
-                if node.process.has_ended() {
-                    return Err(format!("a {} ended by itself", name_of(&node.spec.role)).into());
+                if let Some(status) = node.process.0.try_wait()? {
+                    let role = name_of(&node.spec.role);
+                    return Err(format!("a {role} ended by itself, with {status}").into());
                 }
             }
             tokio::time::sleep(Duration::from_millis(20)).await;

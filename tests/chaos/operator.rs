@@ -10,7 +10,10 @@ use tokio::time::sleep;
 
 use crate::words::stamp;
 
-pub const SUBSCRIPTIONS: [&str; 5] = ["entries", "later", "views", "orders", "mail"];
+pub const SUBSCRIPTIONS: [&str; 7] =
+    ["entries", "later", "views", "orders", "mail", "bank", "transfer"];
+
+pub const TENANTS: [&str; 4] = ["tenant-0", "tenant-1", "tenant-2", "tenant-3"];
 
 pub struct Operator {
     database: Database,
@@ -53,6 +56,18 @@ impl Operator {
                 sleep(Duration::from_millis(200)).await;
             }
             Ok(paused.map(drop)?)
+        });
+    }
+
+    pub fn pause_tenant(&mut self, tenant: &'static str, lasting: Duration) {
+        let admin = Admin::new(&self.database);
+        self.tasks.spawn(async move {
+            let paused = admin.pause_tenant(tenant, None).await;
+            sleep(lasting).await;
+            while admin.resume_tenant(tenant, None).await.is_err_and(|error| error.is_transient()) {
+                sleep(Duration::from_millis(200)).await;
+            }
+            Ok(paused?)
         });
     }
 
@@ -119,6 +134,9 @@ impl Operator {
         let admin = Admin::new(&self.database);
         for subscription in SUBSCRIPTIONS {
             admin.change_subscription(subscription, SubscriptionAction::Resume).await?;
+        }
+        for tenant in TENANTS {
+            admin.resume_tenant(tenant, None).await?;
         }
         replay(&self.database, i64::MAX).await
     }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use ferrybox::BoxError;
 
 use crate::Options;
+use crate::bank::Bank;
 use crate::cluster::Cluster;
 use crate::faults::{Fault, cause, deck, deploy};
 use crate::nodes::{Build, Node, Spec};
@@ -46,8 +47,14 @@ pub async fn run(options: &Options) -> Result<bool, BoxError> {
     let (sent, ids) = (ledger.count("@sent").await?, ledger.count("@processed").await?);
     println!("the cleaner has left {sent} rows of history and {ids} ids");
     println!("{:.0} events a second for {seconds:.0} s", verdict.committed as f64 / seconds);
+    let mut is_whole = true;
+    if options.has_transfers() {
+        let audit = Bank(ledger).audit().await?;
+        println!("{audit}");
+        is_whole = audit.holds();
+    }
     println!("{verdict} faults={faults}");
-    Ok(drained && verdict.holds())
+    Ok(drained && verdict.holds() && is_whole)
 }
 
 async fn harm(
@@ -116,11 +123,13 @@ async fn drain(cluster: &mut Cluster) -> Result<bool, BoxError> {
     while progressed.elapsed() < STALL_LIMIT {
         has_ticks = has_ticks || cluster.ledger.expect_ticks().await.is_ok();
         let looked = Instant::now();
-        let unapplied = match cluster.operator.tidy().await {
-            Ok(()) => cluster.ledger.unapplied().await,
-            Err(error) => Err(error),
+        let unapplied = async {
+            cluster.operator.tidy().await?;
+            let (needed, all) = cluster.ledger.unapplied().await?;
+            let unsettled = Bank(&cluster.ledger).unsettled().await?;
+            Ok::<_, ferrybox::Error>((needed + unsettled, all + unsettled))
         };
-        match unapplied {
+        match unapplied.await {
             Ok((0, _)) if has_ticks => return Ok(true),
             Ok((_, count)) if count < least => (least, progressed) = (count, Instant::now()),
             _ => {}
@@ -131,5 +140,10 @@ async fn drain(cluster: &mut Cluster) -> Result<bool, BoxError> {
             .wait(Duration::from_millis(250) + 5 * looked.elapsed().min(AFTERMATH))
             .await?;
     }
+    let (events, transfers) =
+        (cluster.ledger.unapplied().await?.0, Bank(&cluster.ledger).unsettled().await?);
+    println!(
+        "{events} events are not applied, and {transfers} transfers or their messages are open"
+    );
     Ok(false)
 }

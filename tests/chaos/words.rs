@@ -7,6 +7,8 @@ use clap::ValueEnum;
 pub const LEASE: Duration = Duration::from_secs(2);
 /// Short, so that the cleaner runs.
 pub const IDS_KEPT: Duration = Duration::from_secs(120);
+#[allow(dead_code, reason = "an earlier node has no transfers")]
+pub const ACCOUNTS: i64 = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Role {

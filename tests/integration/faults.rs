@@ -24,13 +24,15 @@ macro_rules! rounds {
     )*};
 }
 
+// Four rounds share two cores, so only one has the load of the sagas too.
 rounds!(
-    in_memory_on_sqlite "--database sqlite",
-    in_memory_on_mysql "--database mysql",
+    in_memory_on_sqlite "--database sqlite --no-transfers",
+    in_memory_on_mysql "--database mysql --no-transfers",
     in_memory_on_postgres "--transport memory",
-    over_rabbitmq "--transport amqp",
-    over_kafka "--transport kafka",
-    over_nats "--transport nats"
+    over_rabbitmq "--transport amqp --no-transfers",
+    over_kafka_with_fair_shares_and_limits "--transport kafka --no-transfers --tenants",
+    over_nats_through_sqlx "--transport nats --no-transfers --sqlx",
+    over_service_bus "--transport servicebus --no-transfers"
 );
 
 #[test]

@@ -4,17 +4,15 @@ use std::fs::File;
 use std::io::Write;
 use std::time::Duration;
 
-use diesel::dsl::sql;
-use diesel::sql_types::BigInt;
-use diesel_async::{RunQueryDsl, SimpleAsyncConnection};
 use ferrybox::{
-    BoxError, Change, Context, Database, Dialect, Envelope, HandlerError, Idempotent, Missed,
-    Outbox, Schedule, ServiceBuilder, State, Subscription,
+    BoxError, Change, Context, Database, Envelope, HandlerError, Idempotent, Missed, Outbox,
+    Schedule, ServiceBuilder, State, Subscription,
 };
 
 use crate::Options;
 use crate::lines::{
-    Doomed, Entry, Extra, FollowUp, Kind, Line, Mail, Order, Receipt, Reminder, Tick, View, insert,
+    Client, Doomed, Entry, Extra, FollowUp, Kind, Line, Mail, Order, Receipt, Reminder, Tick, View,
+    insert,
 };
 use crate::words::{Version, Without, stamp};
 
@@ -56,7 +54,7 @@ on_each_database! {
         } else {
             applied + " returning position"
         };
-        let number = sql::<BigInt>(&position).get_result(conn).await?;
+        let number = number(conn, &position).await?;
         let line = Line { key: to.line().key.clone(), number, stamp: stamp() };
         conn.batch_execute(&insert("committed", &[line.values(kind)])).await?;
         Ok(line)
@@ -100,8 +98,7 @@ on_each_database! {
     }
 
     async fn doomed(event: Envelope<Doomed>, conn: &mut Conn) -> Result<(), HandlerError> {
-        let pardoned = sql::<BigInt>("select pardoned_until from switches");
-        if event.line().stamp > pardoned.get_result::<i64>(conn).await? {
+        if event.line().stamp > number(conn, "select pardoned_until from switches").await? {
             return Err(HandlerError::permanent("it is not pardoned yet"));
         }
         plain(event, conn).await
@@ -148,18 +145,23 @@ on_each_database! {
 pub fn subscribe(
     builder: ServiceBuilder,
     options: &Options,
-    dialect: Dialect,
+    client: Client,
 ) -> Result<ServiceBuilder, BoxError> {
     let rarity = match options.rate {
         Some(_) => Rarity { followed: 31, failing: 499 },
         None => Rarity { followed: 3, failing: 7 },
     };
-    let subscriptions = match dialect {
-        Dialect::Postgres => postgres::subscriptions(options),
+    let subscriptions = match client {
+        Client::Postgres => postgres::subscriptions(options),
         #[cfg(feature = "mysql")]
-        Dialect::Mysql => mysql::subscriptions(options),
-        _ => sqlite::subscriptions(options),
+        Client::Mysql => mysql::subscriptions(options),
+        #[cfg(feature = "sqlx")]
+        Client::Sqlx => sqlx::subscriptions(options),
+        Client::Sqlite => sqlite::subscriptions(options),
     };
+    #[cfg(feature = "tenants")]
+    let subscriptions = subscriptions
+        .map(|one| if options.tenants { crate::tenants::govern(one, options) } else { one });
     let builder = builder.state(rarity).state(Database::new(&options.database)?);
     Ok(subscriptions.into_iter().fold(builder, ServiceBuilder::subscription))
 }

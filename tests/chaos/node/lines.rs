@@ -70,29 +70,69 @@ kinds! {
 #[event(name = "ledger.tick")]
 pub struct Tick;
 
-/// Expands to the same items in a module for each database, with `Conn` as its connection.
+/// Which of the modules of [`on_each_database`] a node uses.
+#[derive(Clone, Copy)]
+pub enum Client {
+    Postgres,
+    Sqlite,
+    #[cfg(feature = "mysql")]
+    Mysql,
+    #[cfg(feature = "sqlx")]
+    Sqlx,
+}
+
+macro_rules! over_diesel {
+    ($connection:ty) => {
+        use diesel::dsl::sql;
+        use diesel::sql_types::{BigInt, Text};
+        use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection};
+
+        type Conn = $connection;
+
+        async fn number(conn: &mut Conn, query: &str) -> diesel::QueryResult<i64> {
+            sql::<BigInt>(query).get_result(conn).await
+        }
+
+        async fn pairs(conn: &mut Conn, query: &str) -> diesel::QueryResult<Vec<(String, i64)>> {
+            sql::<(Text, BigInt)>(query).load(conn).await
+        }
+    };
+}
+
+#[cfg(feature = "sqlx")]
+macro_rules! over_sqlx {
+    () => {
+        use ferrybox::sqlx::{self, AssertSqlSafe};
+        use ferrybox_tests::over_sqlx::{AsyncConnection, SimpleAsyncConnection};
+
+        type Conn = sqlx::PgConnection;
+
+        async fn number(conn: &mut Conn, query: &str) -> sqlx::Result<i64> {
+            sqlx::query_scalar(AssertSqlSafe(query)).persistent(false).fetch_one(conn).await
+        }
+
+        async fn pairs(conn: &mut Conn, query: &str) -> sqlx::Result<Vec<(String, i64)>> {
+            sqlx::query_as(AssertSqlSafe(query)).persistent(false).fetch_all(conn).await
+        }
+    };
+}
+
+/// Expands to the same items in a module for each [`Client`], with `Conn` as its connection.
 macro_rules! on_each_database {
+    (@one $name:ident, $is_mysql:literal, $($item:item)*) => {
+        #[allow(dead_code, unused_imports, reason = "not every user needs all of its client")]
+        mod $name {
+            use super::*;
+            const IS_MYSQL: bool = $is_mysql;
+            $($item)*
+        }
+    };
     ($($item:item)*) => {
-        mod postgres {
-            use super::*;
-            type Conn = diesel_async::AsyncPgConnection;
-            const IS_MYSQL: bool = false;
-            $($item)*
-        }
-
-        mod sqlite {
-            use super::*;
-            type Conn = ferrybox::AsyncSqliteConnection;
-            const IS_MYSQL: bool = false;
-            $($item)*
-        }
-
+        on_each_database!(@one postgres, false, over_diesel!(diesel_async::AsyncPgConnection); $($item)*);
+        on_each_database!(@one sqlite, false, over_diesel!(ferrybox::AsyncSqliteConnection); $($item)*);
         #[cfg(feature = "mysql")]
-        mod mysql {
-            use super::*;
-            type Conn = diesel_async::AsyncMysqlConnection;
-            const IS_MYSQL: bool = true;
-            $($item)*
-        }
+        on_each_database!(@one mysql, true, over_diesel!(diesel_async::AsyncMysqlConnection); $($item)*);
+        #[cfg(feature = "sqlx")]
+        on_each_database!(@one sqlx, false, over_sqlx!(); $($item)*);
     };
 }

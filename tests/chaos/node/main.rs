@@ -1,20 +1,27 @@
 //! One process of the fault checker. `--upgrade-from` builds it against an earlier commit, so it
-//! uses only what the first release has.
+//! uses only what the first release has, but behind a feature.
 
 #[macro_use]
 mod lines;
 
 mod consumer;
 mod producer;
+#[cfg(feature = "tenants")]
+mod tenants;
+#[cfg(feature = "sagas")]
+mod transfers;
 #[path = "../words.rs"]
 mod words;
 
 use std::time::Duration;
 
 use clap::Parser;
-use ferrybox::{BoxError, Database, Inbox, Outbox, RetryPolicy, Service, Settings, TableChanges};
+use ferrybox::{
+    BoxError, Database, Dialect, Inbox, Outbox, RetryPolicy, Service, Settings, TableChanges,
+};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::lines::Client;
 use crate::words::{IDS_KEPT, LEASE, Role, Version, Without};
 
 #[derive(Clone, Parser)]
@@ -32,6 +39,31 @@ struct Options {
     window: Option<usize>,
     #[arg(long)]
     without: Option<Without>,
+    #[cfg(feature = "sagas")]
+    #[arg(long, env = "CHAOS_TRANSFERS")]
+    transfers: bool,
+    #[cfg(feature = "tenants")]
+    #[arg(long, env = "CHAOS_TENANTS")]
+    tenants: bool,
+    #[cfg(feature = "sqlx")]
+    #[arg(long, env = "CHAOS_SQLX")]
+    sqlx: bool,
+}
+
+fn open(options: &Options) -> Result<(Database, Client), BoxError> {
+    #[cfg(feature = "sqlx")]
+    if options.sqlx {
+        let pool = ferrybox_tests::over_sqlx::pool(&options.database);
+        return Ok((Database::from_pool(pool)?, Client::Sqlx));
+    }
+    let database = Database::new(&options.database)?;
+    let client = match database.dialect() {
+        Dialect::Postgres => Client::Postgres,
+        #[cfg(feature = "mysql")]
+        Dialect::Mysql => Client::Mysql,
+        _ => Client::Sqlite,
+    };
+    Ok((database, client))
 }
 
 fn settings(options: &Options) -> Result<Settings, BoxError> {
@@ -60,8 +92,8 @@ async fn main() -> Result<(), BoxError> {
         .with_env_filter(std::env::var("RUST_LOG").unwrap_or_else(|_| "ferrybox=off".to_owned()))
         .with_writer(std::io::stderr)
         .init();
-    let database = Database::new(&options.database)?;
-    let (outbox, dialect) = (Outbox::new("ledger", &database), database.dialect());
+    let (database, client) = open(&options)?;
+    let outbox = Outbox::new("ledger", &database);
     let transport = ferrybox::transport_from_url(&options.transport)?;
     let builder =
         Service::builder("ledger", transport).settings(settings(&options)?).outbox(outbox.clone());
@@ -72,12 +104,19 @@ async fn main() -> Result<(), BoxError> {
         }
         Role::Producer => {
             println!("ready");
-            producer::run(&options, &outbox, dialect).await;
+            #[cfg(feature = "sagas")]
+            if options.transfers {
+                tokio::spawn(transfers::ask(options.clone(), outbox.clone(), client));
+            }
+            producer::run(&options, &outbox, client).await;
             return Ok(());
         }
         Role::Relay => builder,
         Role::Consumer => {
-            consumer::subscribe(builder.inbox(Inbox::new(&database)), &options, dialect)?
+            #[cfg(feature = "sagas")]
+            let builder =
+                if options.transfers { transfers::subscribe(builder, client) } else { builder };
+            consumer::subscribe(builder.inbox(Inbox::new(&database)), &options, client)?
         }
     };
     let mut terminated = signal(SignalKind::terminate())?;

@@ -3,15 +3,12 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
-use diesel::dsl::sql;
 use diesel::result::Error::RollbackTransaction;
-use diesel::sql_types::{BigInt, Text};
-use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection};
-use ferrybox::{BoxError, Dialect, Envelope, Message, Outbox};
+use ferrybox::{BoxError, Envelope, Message, Outbox};
 use tokio::time::sleep;
 
 use crate::Options;
-use crate::lines::{Line, Order, Reminder, insert};
+use crate::lines::{Client, Line, Order, Reminder, insert};
 use crate::words::stamp;
 
 const PRODUCERS: u32 = 2;
@@ -44,7 +41,9 @@ const GENTLE_MIX: [(&str, u32); 7] = [
 /// The kind and key of each event of one transaction.
 fn plan(count: usize, is_heavy: bool) -> Vec<(&'static str, String)> {
     let (mix, keys) = if is_heavy { (HEAVY_MIX, 10_000) } else { (GENTLE_MIX, 40) };
-    let any_key = || format!("key-{}", fastrand::u32(..keys));
+    // One key is busier than the rest, so that an outage leaves a long run of it.
+    let any_key =
+        || format!("key-{}", if fastrand::u8(..50) == 0 { 0 } else { fastrand::u32(..keys) });
     let any_kind = || {
         let (drawn, mut sum) = (fastrand::u32(..1000), 0);
         let reaches = |(_, share): &&(&str, u32)| {
@@ -92,7 +91,7 @@ on_each_database! {
         outbox: &Outbox,
         mut planned: Vec<(&'static str, String)>,
         latest_commit_ms: u64,
-    ) -> diesel::QueryResult<()> {
+    ) -> Result<(), BoxError> {
         let mut counts = BTreeMap::new();
         for (_, key) in &planned {
             *counts.entry(key.as_str()).or_default() += 1;
@@ -100,10 +99,10 @@ on_each_database! {
         conn.batch_execute(&count_up(&counts, IS_MYSQL)).await?;
         let keys = counts.keys().copied().collect::<Vec<_>>().join("', '");
         let last = format!("select name, number from counters where name in ('{keys}')");
-        let last: Vec<(String, i64)> = sql::<(Text, BigInt)>(&last).load(conn).await?;
+        let last = pairs(conn, &last).await?;
         let mut numbers: HashMap<_, _> =
             last.into_iter().map(|(key, last)| (key.clone(), last - counts[&*key])).collect();
-        if sql::<BigInt>("select takes_extra from switches").get_result::<i64>(conn).await? == 0 {
+        if number(conn, "select takes_extra from switches").await? == 0 {
             planned.retain(|(kind, _)| *kind != "extra");
         }
 
@@ -135,7 +134,7 @@ on_each_database! {
         if fastrand::u8(..50) == 0 {
             sleep(Duration::from_millis(fastrand::u64(..latest_commit_ms))).await;
         }
-        if sign < 0 { Err(RollbackTransaction) } else { Ok(()) }
+        if sign < 0 { Err(RollbackTransaction.into()) } else { Ok(()) }
     }
 
     pub async fn keep_writing(
@@ -148,12 +147,15 @@ on_each_database! {
         conn.batch_execute(set_up).await?;
         loop {
             let planned = plan(pace.next().await, options.rate.is_some());
-            let count = planned.len();
+            let (count, began) = (planned.len(), Instant::now());
             let write = async |conn: &mut Conn| write(conn, outbox, planned, latest_commit_ms).await;
             match conn.transaction(write).await {
                 Ok(()) => pace.done += count,
-                Err(RollbackTransaction) => {}
-                Err(error) => return Err(error.into()),
+                Err(error) if error.downcast_ref() == Some(&RollbackTransaction) => {}
+                Err(error) => return Err(error),
+            }
+            if pace.takes_turns {
+                sleep(began.elapsed()).await;
             }
         }
     }
@@ -164,6 +166,8 @@ struct Pace {
     rate: f64,
     started: Instant,
     done: usize,
+    /// SQLite does not queue its writers, so one that never rests keeps other processes out.
+    takes_turns: bool,
 }
 
 impl Pace {
@@ -182,20 +186,23 @@ impl Pace {
     }
 }
 
-pub async fn run(options: &Options, outbox: &Outbox, dialect: Dialect) {
+pub async fn run(options: &Options, outbox: &Outbox, client: Client) {
     let rate = f64::from(options.rate.unwrap_or(GENTLE_RATE)) / f64::from(PRODUCERS * WRITERS);
     let writer = async |_| {
-        let mut pace = Pace { rate, started: Instant::now(), done: 0 };
+        let takes_turns = matches!(client, Client::Sqlite);
+        let mut pace = Pace { rate, started: Instant::now(), done: 0, takes_turns };
         loop {
-            let ended = match dialect {
-                Dialect::Postgres => {
+            let ended = match client {
+                Client::Postgres => {
                     postgres::keep_writing(options, outbox, &mut pace, ("", 1500)).await
                 }
                 #[cfg(feature = "mysql")]
-                Dialect::Mysql => {
+                Client::Mysql => {
                     mysql::keep_writing(options, outbox, &mut pace, ("do 0", 1500)).await
                 }
-                _ => {
+                #[cfg(feature = "sqlx")]
+                Client::Sqlx => sqlx::keep_writing(options, outbox, &mut pace, ("", 1500)).await,
+                Client::Sqlite => {
                     let patient = "pragma busy_timeout = 5000";
                     sqlite::keep_writing(options, outbox, &mut pace, (patient, 200)).await
                 }

@@ -1,0 +1,135 @@
+//! The tables of the transfers that run as sagas, and the check on them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+
+use ferrybox::Error;
+
+use crate::ledger::{Ledger, SOONEST_LATE_COPY_SECONDS};
+use crate::words::ACCOUNTS;
+
+/// A transfer that is closed, and whose money is all somewhere.
+const SETTLED: &str = "select stamp from moves group by stamp
+    having sum(cents) = 0 and count(case when kind = 'closed' then 1 end) > 0";
+/// The bank's or the saga's messages that are still on their way, as far as the database knows.
+const UNDER_WAY: &str = "(select 1 from @waiting where subscription in ('bank', 'transfer')
+    union all select 1 from @outbox where type like '%bank.%') busy";
+
+pub struct Bank<'a>(pub &'a Ledger);
+
+#[derive(Default)]
+pub struct Audit {
+    /// How many transfers had each course.
+    courses: BTreeMap<String, usize>,
+    excused: usize,
+    faults: Vec<String>,
+}
+
+impl Bank<'_> {
+    pub async fn create(&self) -> Result<(), Error> {
+        let accounts: Vec<_> = (0..ACCOUNTS).map(|account| format!("({account}, 0)")).collect();
+        for statement in [
+            "create table transfers (stamp bigint primary key, excused boolean not null)".to_owned(),
+            "create table moves (stamp bigint not null, kind varchar(20) not null, cents bigint not null, at bigint not null)".to_owned(),
+            "create table balances (account bigint primary key, cents bigint not null)".to_owned(),
+            format!("insert into balances values {}", accounts.join(", ")),
+        ] {
+            self.0.write(statement).await?;
+        }
+        Ok(())
+    }
+
+    /// After a lagging standby's promotion, a transfer that was under way may lack any of its steps.
+    pub async fn note_setback(&self) -> Result<(), Error> {
+        let excuse = format!("update transfers set excused = true where stamp not in ({SETTLED})");
+        self.0.write(excuse).await
+    }
+
+    /// How much is left to do.
+    pub async fn unsettled(&self) -> Result<i64, Error> {
+        // A late copy's move keeps the sum from zero for good. The audit allows for that too.
+        let repeated_late = format!(
+            "select stamp from moves group by stamp, kind
+             having max(at) - min(at) >= {SOONEST_LATE_COPY_SECONDS}000000000"
+        );
+        let open = format!(
+            "transfers where not excused and stamp not in ({SETTLED}) and stamp not in ({repeated_late})"
+        );
+        let open = self.0.count(&open).await?;
+        Ok(open + self.0.count(UNDER_WAY).await?)
+    }
+
+    pub async fn audit(&self) -> Result<Audit, Error> {
+        let database = &self.0.database;
+        let sql = |select| database.sql("read the bank", select);
+        let mut moves: HashMap<i64, Vec<(String, i64, i64)>> = HashMap::new();
+        for (stamp, one) in
+            database.query(sql("select stamp, kind, cents, at from moves order by at")).await?
+        {
+            moves.entry(stamp).or_default().push(one);
+        }
+        let open = "select id from @sagas where status not in ('done', 'unstarted')";
+        let open: Vec<String> = database.query(sql(open)).await?;
+        let mut audit = Audit::default();
+        for (stamp, is_excused) in
+            database.query::<(i64, bool)>(sql("select stamp, excused from transfers")).await?
+        {
+            let moves = moves.get(&stamp).map(Vec::as_slice).unwrap_or_default();
+            audit.judge(stamp, moves, is_excused, open.contains(&stamp.to_string()));
+        }
+        let held: i64 =
+            database.query::<i64>(sql("select cents from balances")).await?.iter().sum();
+        let moved: i64 = moves.values().flatten().map(|(_, cents, _)| cents).sum();
+        if held != moved {
+            audit
+                .faults
+                .push(format!("the accounts have {held} cents, and the moves add up to {moved}"));
+        }
+        Ok(audit)
+    }
+}
+
+impl Audit {
+    fn judge(&mut self, stamp: i64, moves: &[(String, i64, i64)], is_excused: bool, is_open: bool) {
+        let mut kinds: Vec<_> = moves.iter().map(|(kind, ..)| kind.as_str()).collect();
+        kinds.sort_unstable();
+        let course = match kinds[..] {
+            ["closed"] => Some("never withdrawn"),
+            ["closed", "deposited", "withdrawn"] => Some("completed"),
+            ["closed", "refunded", "withdrawn"] => Some("refunded"),
+            _ => None,
+        };
+        let is_balanced = moves.iter().map(|(_, cents, _)| cents).sum::<i64>() == 0;
+        // A copy that comes after its id has expired is handled again, as the guarantees allow.
+        let seconds = (crate::words::stamp() - stamp) / 1_000_000_000;
+        let has_late_copy = moves.iter().any(|(kind, _, at)| {
+            moves.iter().any(|(other, _, before)| {
+                other == kind && (at - before) / 1_000_000_000 >= SOONEST_LATE_COPY_SECONDS
+            })
+        });
+        let has_started_again = is_open && course.is_some() && seconds >= SOONEST_LATE_COPY_SECONDS;
+        match course.filter(|_| is_balanced && !is_open) {
+            Some(course) => *self.courses.entry(course.to_owned()).or_default() += 1,
+            None if is_excused || has_late_copy || has_started_again => self.excused += 1,
+            None => self.faults.push(format!(
+                "the transfer {stamp}, of {seconds} s ago, is open: {is_open}, and has {moves:?}"
+            )),
+        }
+    }
+
+    pub fn holds(&self) -> bool {
+        self.faults.is_empty()
+    }
+}
+
+impl fmt::Display for Audit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.faults.iter().take(10).try_for_each(|fault| writeln!(f, "{fault}"))?;
+        let Self { courses, excused, faults } = self;
+        write!(
+            f,
+            "transfers: {courses:?}, {} wrong, {excused} upset by a lagging standby or an expired id",
+            faults.len()
+        )
+    }
+}
