@@ -35,8 +35,9 @@ struct SlotReserved {
 }
 
 #[derive(Serialize, Deserialize, Event)]
-#[event(name = "calendar.release_slot", command)]
+#[event(name = "calendar.release_slot", key = slot, command)]
 struct ReleaseSlot {
+    slot: String,
     booking: i32,
 }
 
@@ -62,14 +63,10 @@ async fn release(
     released: Released,
     conn: &mut AsyncSqliteConnection,
 ) -> Result<(), HandlerError> {
-    // Each command type has its own order, so this may come first. It then fails, and is retried.
-    match diesel::delete(reservations::table.filter(reservations::booking.eq(command.booking)))
+    diesel::delete(reservations::table.filter(reservations::booking.eq(command.booking)))
         .execute(conn)
-        .await?
-    {
-        0 => Err("there is nothing to release yet".into()),
-        _ => Ok(released.send(command.booking)?),
-    }
+        .await?;
+    Ok(released.send(command.booking)?)
 }
 
 #[tokio::main]
@@ -86,8 +83,10 @@ async fn main() -> Result<(), BoxError> {
         .outbox(outbox.clone())
         .inbox(Inbox::new(&database))
         .state(released)
-        .subscribe("reserve", Idempotent::new(reserve))
-        .subscription(Subscription::new("release").on(Idempotent::new(release)))
+        // One subscription keeps one order for each slot, so a release cannot overtake its reservation.
+        .subscription(
+            Subscription::new("slots").on(Idempotent::new(reserve)).on(Idempotent::new(release)),
+        )
         .start()?;
     service.ready().await?;
 
@@ -98,7 +97,7 @@ async fn main() -> Result<(), BoxError> {
             // The command may still take effect, so the compensation goes through the outbox.
             Err(error) if error.kind() == ErrorKind::TimedOut => {
                 println!("booking {booking} timed out, and compensates");
-                outbox.bus().publish(ReleaseSlot { booking }).await?;
+                outbox.bus().publish(ReleaseSlot { slot: slot.to_owned(), booking }).await?;
             }
             Err(error) => println!("booking {booking} was refused: {}", error.reason()),
         }

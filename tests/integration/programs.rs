@@ -62,8 +62,27 @@ fn reserve_slot_compensates_for_a_time_out() {
     assert_eq!(output_of("reserve_slot"), expected);
 }
 
-/// Kills the axum service and its worker in turn, under load.
-pub async fn the_shop_survives_sigkill(transport: &str) {
+#[test]
+fn order_saga_ships_compensates_and_refunds_a_late_payment() {
+    let expected = [
+        "order 1 is paid even before it is placed",
+        "order 1: reserved",
+        "order 1: shipped",
+        "order 2 is paid, and has a bad address",
+        "order 2: reserved",
+        "order 2: the post refuses it",
+        "order 2: released",
+        "order 2: refunded",
+        "order 3 is not paid in time",
+        "order 3: reserved",
+        "order 3: released",
+        "order 3 is paid after all",
+        "order 3: refunded",
+    ];
+    assert_eq!(output_of("order_saga"), expected);
+}
+
+async fn new_postgres_database() -> String {
     let (server, name) = (shared("POSTGRES_URL"), unique());
     AsyncPgConnection::establish(&server)
         .await
@@ -72,7 +91,19 @@ pub async fn the_shop_survives_sigkill(transport: &str) {
         .await
         .unwrap();
     let (base, options) = server.split_once('?').unwrap_or((&server, ""));
-    let url = format!("{}/{name}?{options}", base.rsplit_once('/').unwrap().0);
+    format!("{}/{name}?{options}", base.rsplit_once('/').unwrap().0)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_sqlx_bills_the_order_that_it_places() {
+    let url = new_postgres_database().await;
+    let mut shop = Process::spawn(example("with_sqlx").env("DATABASE_URL", url));
+    assert_eq!([shop.line(), shop.line()], ["placed order 1", "billed order 1"]);
+}
+
+/// Kills the axum service and its worker in turn, under load.
+pub async fn the_shop_survives_sigkill(transport: &str) {
+    let url = new_postgres_database().await;
     let address = Arc::new(Mutex::new(String::new()));
     let start = |program: &str| {
         let mut command = example(program);
