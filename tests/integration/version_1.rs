@@ -1,35 +1,22 @@
 //! What each released version stored still opens whole. `tests/fixtures` is never changed.
 
-use diesel_async::SimpleAsyncConnection;
 use ferrybox::admin::{Action, Filter, ScheduleAction, State as Where};
-use ferrybox::cloudevents::{Binding, WireMessage};
-use ferrybox::{ChangeKind, Database, Envelope, EventBus, EventId, Idempotent, InMemory, Settings};
+use ferrybox::cloudevents::WireMessage;
+use ferrybox::{ChangeKind, Envelope, EventBus, EventId, Idempotent, InMemory, Settings};
 
+use super::dumps;
 use super::store::changes::{change, changes, orders};
 use super::store::*;
 use crate::scripted::Scripted;
+use crate::stored::{BINDINGS, stored_message};
 use crate::{ms, step};
-
-const NAMESPACE: &str = "stored";
-
-async fn restore(version: &str) -> World {
-    let world = World::unmigrated();
-    if world.is_postgres() {
-        let dump = std::fs::read_to_string(format!("fixtures/{version}/postgres.sql")).unwrap();
-        let sql = format!("drop schema if exists {NAMESPACE} cascade; {dump}");
-        world.connect().await.batch_execute(&sql).await.unwrap();
-    } else {
-        std::fs::copy(format!("fixtures/{version}/store.sqlite"), &world.url).unwrap();
-    }
-    let world = world.on(Database::builder().namespace(NAMESPACE).url(&world.url).unwrap());
-    world.database.migrate().await.unwrap();
-    world
-}
 
 /// Each message's key is the state that it was left in, and its id derives from key and number.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_database_of_version_1_opens_and_its_work_is_finished() {
-    let world = restore("v1").await;
+    let world = dumps::world_named("stored");
+    dumps::restore(&world, "fixtures/v1".as_ref()).await;
+    world.database.migrate().await.unwrap();
     for (state, count) in [
         (Where::Pending, 3),
         (Where::Scheduled, 1),
@@ -73,20 +60,10 @@ async fn a_database_of_version_1_opens_and_its_work_is_finished() {
     );
 }
 
-fn wire(binding: Binding, name: &str) -> WireMessage {
-    let text = std::fs::read_to_string(format!("fixtures/v1/{name}.txt")).unwrap();
-    let (headers, body) = text.split_once("\n\n").unwrap();
-    let mut wire = WireMessage::new(binding, body.trim_end().to_owned());
-    for (name, value) in headers.lines().map(|line| line.split_once(": ").unwrap()) {
-        wire.push_header(name, value);
-    }
-    wire
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn a_message_of_version_1_on_each_binding_is_read_whole_and_handled() {
-    let bindings = [(Binding::Kafka, "kafka"), (Binding::Amqp, "amqp"), (Binding::Nats, "nats")];
-    for (binding, name) in bindings {
+    let wire = |binding, name| stored_message("v1", binding, name);
+    for (binding, name) in BINDINGS {
         let (stored, message) = (wire(binding, name), wire(binding, name).decode().unwrap());
         assert_eq!((message.key(), message.source(), message.version()), (Some(name), "shop", 1));
         assert_eq!(
@@ -106,12 +83,12 @@ async fn a_message_of_version_1_on_each_binding_is_read_whole_and_handled() {
     }
     let world = World::new().await;
     let broker =
-        Scripted::reliable().delivering(bindings.map(|(binding, name)| wire(binding, name)));
+        Scripted::reliable().delivering(BINDINGS.map(|(binding, name)| wire(binding, name)));
     let _service = start(world.consumer(broker).subscribe("x", Idempotent::new(note))).await;
     world.effects_reach(3).await;
     assert_eq!(
         world.effects("x").await,
-        bindings.map(|(_, name)| (name.to_owned(), vec![1])).into()
+        BINDINGS.map(|(_, name)| (name.to_owned(), vec![1])).into()
     );
 }
 
