@@ -2,14 +2,16 @@ use async_trait::async_trait;
 use ferrybox::BoxError;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
+use lapin::message::Delivery;
 use lapin::options::{
     BasicAckOptions, BasicPublishOptions, ExchangeDeclareOptions, QueueDeclareOptions,
 };
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{BasicProperties, Channel, Connection, ExchangeKind};
+use tokio::sync::mpsc::Sender;
 use uuid::Uuid;
 
-use super::{Destination, Row, header_names, with_prefix};
+use super::{Arrival, Destination, Row, header_names, with_prefix};
 
 const TASKS: usize = 4;
 const PREFETCH: u16 = 2000;
@@ -51,6 +53,23 @@ impl Queue {
             .await?;
         Ok(Self { server, prefix, name, connection, channels })
     }
+
+    async fn consume(&self, channel: &Channel) -> lapin::Result<lapin::Consumer> {
+        channel.basic_qos(PREFETCH, Default::default()).await?;
+        channel
+            .basic_consume(self.name.clone(), "".into(), Default::default(), Default::default())
+            .await
+    }
+}
+
+/// It acknowledges many at a time.
+async fn take(delivery: Delivery) -> Result<Arrival, BoxError> {
+    if delivery.delivery_tag.is_multiple_of(u64::from(PREFETCH / 2)) {
+        delivery.acker.ack(BasicAckOptions { multiple: true }).await?;
+    }
+    let id = delivery.properties.headers().as_ref().and_then(|all| all.inner().get("ce-id"));
+    let id = id.and_then(AMQPValue::as_long_string).ok_or("no id")?;
+    Ok((Uuid::try_parse_ascii(id.as_bytes())?, delivery.data))
 }
 
 #[async_trait]
@@ -86,25 +105,24 @@ impl Destination for Queue {
         }
     }
 
+    async fn feed(&self, sink: Sender<Arrival>) -> Result<(), BoxError> {
+        let connection = Connection::connect(&self.server, Default::default()).await?;
+        let channel = connection.create_channel().await?;
+        let mut deliveries = self.consume(&channel).await?;
+        while let Some(delivery) = deliveries.next().await {
+            sink.send(take(delivery?).await?).await?;
+        }
+        Ok(())
+    }
+
     async fn empty(&self, each: &mut (dyn FnMut(Uuid) + Send)) -> Result<(), BoxError> {
         let (channel, name) = (self.connection.create_channel().await?, || self.name.clone());
         let passive = QueueDeclareOptions { passive: true, ..Default::default() };
         let count =
             channel.queue_declare(name(), passive, Default::default()).await?.message_count();
-        channel.basic_qos(PREFETCH, Default::default()).await?;
-        let consumer =
-            channel.basic_consume(name(), "".into(), Default::default(), Default::default());
-        let mut deliveries = consumer.await?.take(count as usize);
+        let mut deliveries = self.consume(&channel).await?.take(count as usize);
         while let Some(delivery) = deliveries.next().await {
-            let delivery = delivery?;
-            let id =
-                delivery.properties.headers().as_ref().and_then(|all| all.inner().get("ce-id"));
-            each(Uuid::try_parse_ascii(
-                id.and_then(AMQPValue::as_long_string).ok_or("no id")?.as_bytes(),
-            )?);
-            if delivery.delivery_tag % u64::from(PREFETCH / 2) == 0 {
-                delivery.acker.ack(BasicAckOptions { multiple: true }).await?;
-            }
+            each(take(delivery?).await?.0);
         }
         channel.queue_delete(name(), Default::default()).await?;
         Ok(self.connection.close(200, "OK".into()).await?)

@@ -7,17 +7,18 @@ use ferrybox::{BoxError, Kafka, Transport};
 use rdkafka::admin::{AdminClient, AdminOptions};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
-use rdkafka::message::{Header, Headers, OwnedHeaders};
+use rdkafka::message::{BorrowedMessage, Header, Headers, OwnedHeaders};
 use rdkafka::producer::{BaseRecord, DeliveryResult, ProducerContext, ThreadedProducer};
 use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
+use tokio::sync::mpsc::Sender;
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
-use super::{Destination, Row, header_names, with_prefix};
+use super::{Arrival, Destination, Row, header_names, with_prefix};
 
 const PARTITIONS: i32 = 8;
 const PATIENCE: Duration = Duration::from_secs(30);
-/// What ferrybox's own producer uses.
+/// What ferrybox's own producer uses for a backlog.
 const PRODUCER: [(&str, &str); 6] = [
     ("acks", "all"),
     ("enable.idempotence", "true"),
@@ -53,6 +54,11 @@ impl ProducerContext for Reports {
     }
 }
 
+fn id_of(record: &BorrowedMessage<'_>) -> Result<Uuid, BoxError> {
+    let id = record.headers().and_then(|all| all.iter().find(|one| one.key == "ce_id"));
+    Ok(Uuid::try_parse_ascii(id.and_then(|id| id.value).ok_or("no id")?)?)
+}
+
 pub(super) struct Topic {
     server: String,
     prefix: String,
@@ -72,26 +78,25 @@ impl Topic {
         Ok(Self { server, name: format!("{prefix}.events"), prefix, config, producer })
     }
 
+    fn starts(&self) -> Result<TopicPartitionList, BoxError> {
+        let mut starts = TopicPartitionList::new();
+        for partition in 0..PARTITIONS {
+            starts.add_partition_offset(&self.name, partition, Offset::Beginning)?;
+        }
+        Ok(starts)
+    }
+
     fn read(&self, each: &mut dyn FnMut(Uuid)) -> Result<(), BoxError> {
         let mut config = self.config.clone();
         config.set("group.id", "check").set("enable.auto.commit", "false");
         config.set("enable.partition.eof", "true").set("fetch.queue.backoff.ms", "1");
         let consumer: BaseConsumer = config.set("fetch.wait.max.ms", "10").create()?;
-        let mut starts = TopicPartitionList::new();
-        for partition in 0..PARTITIONS {
-            starts.add_partition_offset(&self.name, partition, Offset::Offset(0))?;
-        }
-        consumer.assign(&starts)?;
+        consumer.assign(&self.starts()?)?;
         let mut ended = 0;
         while ended < PARTITIONS {
             match consumer.poll(PATIENCE).ok_or("Kafka fell silent")? {
                 Err(KafkaError::PartitionEOF(_)) => ended += 1,
-                record => {
-                    let record = record?;
-                    let id =
-                        record.headers().and_then(|all| all.iter().find(|one| one.key == "ce_id"));
-                    each(Uuid::try_parse_ascii(id.and_then(|id| id.value).ok_or("no id")?)?);
-                }
+                record => each(id_of(&record?)?),
             }
         }
         Ok(())
@@ -124,6 +129,25 @@ impl Destination for Topic {
         }
         drop(batch);
         if failed.await? { Err("Kafka did not confirm a record".into()) } else { Ok(()) }
+    }
+
+    async fn feed(&self, sink: Sender<Arrival>) -> Result<(), BoxError> {
+        let mut config = self.config.clone();
+        config.set("group.id", &self.prefix).set("fetch.queue.backoff.ms", "10");
+        let consumer: BaseConsumer = config.set("socket.nagle.disable", "true").create()?;
+        consumer.assign(&self.starts()?)?;
+        let feeding = tokio::task::spawn_blocking(move || {
+            while !sink.is_closed() {
+                if let Some(record) = consumer.poll(Duration::from_millis(50)).transpose()? {
+                    sink.blocking_send((
+                        id_of(&record)?,
+                        record.payload().unwrap_or_default().into(),
+                    ))?;
+                }
+            }
+            Ok(())
+        });
+        feeding.await?
     }
 
     async fn empty(&self, each: &mut (dyn FnMut(Uuid) + Send)) -> Result<(), BoxError> {

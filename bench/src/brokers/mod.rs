@@ -6,10 +6,12 @@ mod nats;
 
 use async_trait::async_trait;
 use ferrybox::BoxError;
+use tokio::sync::mpsc::Sender;
 use uuid::Uuid;
 
 use crate::stage::variable;
 
+pub(crate) const BROKERS: [&str; 3] = ["kafka", "nats", "amqp"];
 pub(crate) const TRANSPORTS: [&str; 4] = ["memory", "kafka", "nats", "amqp"];
 
 /// A name that no earlier round has used.
@@ -68,6 +70,9 @@ macro_rules! header_names {
 }
 use header_names;
 
+/// An event's id and payload.
+pub(crate) type Arrival = (Uuid, Vec<u8>);
+
 /// One topic, stream or queue, made for one round. Every contestant sends to the same kind.
 #[async_trait]
 pub(crate) trait Destination: Send + Sync {
@@ -79,6 +84,9 @@ pub(crate) trait Destination: Send + Sync {
 
     /// Returns once the broker has confirmed every row. `task` is from 0 to 3.
     async fn send(&self, task: usize, rows: Vec<Row>) -> Result<(), BoxError>;
+
+    /// Passes on all that arrives, acknowledged, until `sink` is closed.
+    async fn feed(&self, sink: Sender<Arrival>) -> Result<(), BoxError>;
 
     /// Calls `each` with the id of every message here, in the broker's order, and then deletes all.
     async fn empty(&self, each: &mut (dyn FnMut(Uuid) + Send)) -> Result<(), BoxError>;

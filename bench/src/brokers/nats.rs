@@ -1,12 +1,14 @@
+use async_nats::jetstream::consumer::pull;
 use async_nats::jetstream::consumer::push::OrderedConfig;
 use async_nats::jetstream::context::{Context, ContextBuilder};
 use async_nats::{HeaderMap, HeaderName};
 use async_trait::async_trait;
 use ferrybox::{BoxError, Nats, Transport};
 use futures_util::StreamExt;
+use tokio::sync::mpsc::Sender;
 use uuid::Uuid;
 
-use super::{Destination, Row, header_names, with_prefix};
+use super::{Arrival, Destination, Row, header_names, with_prefix};
 
 const SHARDS: i64 = 16;
 
@@ -52,6 +54,19 @@ impl Destination for Stream {
         }
         for ack in acks {
             ack.await?;
+        }
+        Ok(())
+    }
+
+    async fn feed(&self, sink: Sender<Arrival>) -> Result<(), BoxError> {
+        let durable_name = Some("bare".to_owned());
+        let config = pull::Config { durable_name, max_ack_pending: 2048, ..Default::default() };
+        let consumer = self.jetstream.create_consumer_on_stream(config, &self.name).await?;
+        let mut messages = consumer.stream().max_messages_per_batch(1024).messages().await?;
+        while let Some(message) = messages.next().await.transpose()? {
+            let id = message.headers.as_ref().and_then(|all| all.get("ce-id")).ok_or("no id")?;
+            sink.send((id.as_str().parse()?, message.payload.to_vec())).await?;
+            message.ack().await?;
         }
         Ok(())
     }
