@@ -5,12 +5,20 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct Figures(Vec<(String, Vec<f64>)>);
 
 impl Figures {
+    /// A tiny run may have nothing to divide by, and then has no such figure.
     pub(crate) fn add(&mut self, name: impl Into<String>, value: f64) {
+        if !value.is_finite() {
+            return;
+        }
         let name = name.into();
         match self.0.iter_mut().find(|(known, _)| *known == name) {
             Some((_, values)) => values.push(value),
             None => self.0.push((name, vec![value])),
         }
+    }
+
+    pub(crate) fn leave_out(&mut self, is_unwanted: impl Fn(&str) -> bool) {
+        self.0.retain(|(name, _)| !is_unwanted(name));
     }
 
     pub(crate) fn rounds(&self) -> impl Iterator<Item = (&str, &[f64])> {

@@ -15,7 +15,7 @@ use crate::stage::{Stage, connect, fill, fill_outbox, number, per_second, run, u
 const RUN_OF_ONE_KEY: usize = 400;
 const SINGLE_EVENTS: usize = 20;
 const PAGES: &str = "shared_blks_hit + shared_blks_read";
-const OUTBOX_READS: &str = "query ~ 'from \"bench\".outbox' and query ~ '^select seq'";
+const OUTBOX_READS: &str = "query ~ 'from \"bench\".outbox' and query ~ '^select (life|seq)'";
 const SWEEPS: &str = "query ~ 'from \"bench\".sent'";
 
 pub(crate) async fn measure(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {

@@ -19,7 +19,7 @@ use crate::stage::{self, Stage, connect, per_second};
 use crate::tally::Tally;
 
 /// The default concurrency of a subscription.
-const TASKS: usize = 16;
+pub(crate) const TASKS: usize = 16;
 
 diesel::table! {
     bench.own_inbox (id, handler) {
@@ -28,7 +28,7 @@ diesel::table! {
     }
 }
 
-const CREATE_OWN_INBOX: &str = "create table @own_inbox (
+pub(crate) const CREATE_OWN_INBOX: &str = "create table @own_inbox (
     id uuid, handler text, at timestamptz not null default now(), primary key (id, handler))";
 
 pub(crate) async fn bill(

@@ -10,7 +10,7 @@ use ferrybox::{
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
-use crate::brokers::{TRANSPORTS, fresh_url};
+use crate::brokers::fresh_url;
 use crate::figures::{Figures, quantile};
 use crate::order::{KEYS, OrderPlaced};
 use crate::stage::{Stage, connect};
@@ -35,11 +35,15 @@ async fn note(
     Ok(())
 }
 
-pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
+pub(crate) async fn run(
+    stage: &Stage,
+    transports: &[&str],
+    figures: &mut Figures,
+) -> Result<(), BoxError> {
     let seconds = stage.size.watch.as_secs();
     let loads = [("idle", 10, 10 * seconds), ("busy", 1000, 1000 * seconds.div_ceil(3))];
     let mut worst = [0.0; 2];
-    for transport in TRANSPORTS {
+    for &transport in transports {
         stage.reset().await?;
         let (tally, starts) = (Tally::new(KEYS), Starts::default());
         // Another `Outbox` than the publishers', so that it gets no hint from within the process.

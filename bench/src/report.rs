@@ -15,9 +15,10 @@ enum Target {
 
 use Target::{AtLeast, AtMost};
 
-const TARGETS: [(&str, Target); 22] = [
-    ("kafka_vs_debezium", AtLeast(2.0)),
-    ("kafka_default_vs_debezium", AtLeast(1.0)),
+const TARGETS: &[(&str, Target)] = &[
+    ("kafka_vs_debezium", AtLeast(2.5)),
+    ("kafka_default_vs_debezium", AtLeast(2.0)),
+    ("hot_key_kafka_vs_debezium", AtLeast(0.5)),
     ("amqp_vs_debezium", AtLeast(1.0)),
     ("kafka_vs_bare", AtLeast(0.85)),
     ("nats_vs_bare", AtLeast(0.85)),
@@ -27,12 +28,32 @@ const TARGETS: [(&str, Target); 22] = [
     ("snapshot_pace", AtLeast(0.85)),
     ("backlog_pace", AtLeast(0.85)),
     ("publish_vs_insert", AtLeast(0.9)),
+    ("publish_relay_on_vs_insert", AtLeast(0.8)),
     ("handle_vs_bare", AtLeast(0.8)),
+    ("saga_vs_handler", AtLeast(0.85)),
+    ("quiet_tenant_p99_ms", AtMost(2000.0)),
+    ("quiet_tenant_backlog_p99_ms", AtMost(300.0)),
+    ("fair_pace", AtLeast(0.9)),
     ("idle_p99_ms", AtMost(20.0)),
     ("busy_p99_ms", AtMost(50.0)),
     ("idle_statements", AtMost(5.0)),
-    ("sustain_per_second", AtLeast(10_000.0)),
-    ("sustain_p99_ms", AtMost(1000.0)),
+    ("sustain_memory_per_second", AtLeast(10_000.0)),
+    ("sustain_memory_late_per_second", AtLeast(10_000.0)),
+    ("sustain_memory_p99_ms", AtMost(1000.0)),
+    ("sustain_kafka_per_second", AtLeast(10_000.0)),
+    ("sustain_kafka_late_per_second", AtLeast(10_000.0)),
+    ("sustain_kafka_p99_ms", AtMost(1000.0)),
+    ("sustain_nats_per_second", AtLeast(10_000.0)),
+    ("sustain_nats_late_per_second", AtLeast(10_000.0)),
+    ("sustain_nats_p99_ms", AtMost(1000.0)),
+    ("sustain_kafka_vs_bare", AtLeast(0.8)),
+    ("sustain_nats_vs_bare", AtLeast(0.8)),
+    ("sustain_amqp_vs_bare", AtLeast(0.8)),
+    ("plain_vs_bare", AtLeast(0.75)),
+    ("retention_pace", AtLeast(0.85)),
+    ("retention_periods_held", AtMost(2.5)),
+    ("recovery_pace", AtLeast(0.7)),
+    ("scale_statements", AtMost(1.5)),
     ("runs_growth", AtMost(1.5)),
     ("open_publisher_growth", AtMost(1.5)),
     ("snapshot_passes", AtMost(3.0)),
@@ -41,7 +62,7 @@ const TARGETS: [(&str, Target); 22] = [
 ];
 
 pub(crate) fn print(scenario: &str, figures: &Figures) {
-    println!("\n{scenario:<36} {:>9}  {:<18} target", "median", "range");
+    println!("\n{scenario:<44} {:>9}  {:<18} target", "median", "range");
     for (name, values) in figures.rounds() {
         let median = quantile(values, 0.5);
         let range = match values {
@@ -56,7 +77,7 @@ pub(crate) fn print(scenario: &str, figures: &Figures) {
         };
         println!(
             "{}",
-            format!("  {name:<34} {:>9}  {range:<18} {target}", shown(median)).trim_end()
+            format!("  {name:<42} {:>9}  {range:<18} {target}", shown(median)).trim_end()
         );
     }
 }

@@ -16,6 +16,8 @@ pub(crate) struct Size {
     /// How long a steady load is watched.
     pub(crate) watch: Duration,
     pub(crate) sustain: Duration,
+    /// A short round would not show Debezium at its best.
+    pub(crate) has_debezium: bool,
 }
 
 impl Size {
@@ -27,6 +29,6 @@ impl Size {
             _ => return Err(format!("{name} is not full, quick or tiny").into()),
         };
         let (watch, sustain) = (Duration::from_secs(watch), Duration::from_secs(sustain));
-        Ok(Self { rounds, turns, events, rows, watch, sustain })
+        Ok(Self { rounds, turns, events, rows, watch, sustain, has_debezium: name != "quick" })
     }
 }

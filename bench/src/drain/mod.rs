@@ -9,19 +9,19 @@ mod relay;
 use std::sync::Arc;
 
 use backlog::Backlog;
+pub(crate) use bare::{Columns, outbox};
 use debezium::Debezium;
 use diesel_async::SimpleAsyncConnection;
 use ferrybox::BoxError;
 pub(crate) use relay::relay;
 use relay::{Drained, Job};
 
-use crate::brokers::{Destination, destination};
+use crate::brokers::{BROKERS, Destination, destination};
+use crate::cpu::Meter;
 use crate::figures::Figures;
 use crate::in_own_process;
 use crate::order::KEYS;
 use crate::stage::{self, Stage, connect};
-
-const BROKERS: [&str; 3] = ["kafka", "nats", "amqp"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum History {
@@ -29,15 +29,19 @@ enum History {
     Kept,
 }
 
-pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
+pub(crate) async fn run(
+    stage: &Stage,
+    brokers: &[&str],
+    figures: &mut Figures,
+) -> Result<(), BoxError> {
     let full = Backlog { events: stage.size.events, keys: KEYS };
     full.prepare(&stage.outbox, 3).await?;
-    let mut debezium = Debezium::start()?;
+    let mut debezium = stage.size.has_debezium.then(Debezium::start).transpose()?;
     let mut most_memory = 0.0;
-    for broker in BROKERS {
+    for &broker in brokers {
         let backlog =
             Backlog { events: full.events / if broker == "amqp" { 5 } else { 1 }, ..full };
-        let mut debezium = Some(&mut debezium).filter(|_| broker != "nats");
+        let mut debezium = debezium.as_mut().filter(|_| broker != "nats");
         // The first pass only warms the broker and the JVM up.
         if let Some(debezium) = &mut debezium {
             debezium.drain(broker, backlog).await?;
@@ -47,7 +51,9 @@ pub(crate) async fn run(stage: &Stage, figures: &mut Figures) -> Result<(), BoxE
             most_memory = ours.megabytes.max(most_memory);
         }
     }
-    most_memory = ten_times(full, figures).await?.max(most_memory);
+    if brokers.contains(&"kafka") {
+        most_memory = ten_times(full, figures).await?.max(most_memory);
+    }
     figures.add("relay_mb", most_memory);
     Ok(())
 }
@@ -64,10 +70,13 @@ async fn round(
     };
     let ours = through_ferrybox(broker, backlog, History::Off).await?;
     figures.add(format!("{broker}_per_second"), ours.per_second);
+    ours.cpu.report(broker, figures);
 
     backlog.fill().await?;
     let destination: Arc<dyn Destination> = destination(broker).await?.into();
+    let meter = Meter::start("postgres:", &destination.url())?;
     let bare = bare::drain(&destination, backlog.events).await?;
+    meter.stop(backlog.events)?.report(&format!("{broker}_bare"), figures);
     backlog.check_unordered(&*destination).await?;
     figures.add(format!("{broker}_bare_per_second"), bare);
     figures.add(format!("{broker}_vs_bare"), ours.per_second / bare);
@@ -135,17 +144,33 @@ async fn ten_times(plain: Backlog, figures: &mut Figures) -> Result<f64, BoxErro
     Ok(long.megabytes)
 }
 
-/// A FIFO queue: each message is sent once the one before is confirmed.
+/// A FIFO queue. Only Kafka takes its events in runs, and so gets more of them.
 pub(crate) async fn hot_key(stage: &Stage, figures: &mut Figures) -> Result<(), BoxError> {
-    let backlog = Backlog { events: stage.size.events / 50, keys: 1 };
-    backlog.prepare(&stage.outbox, 3).await?;
-    for broker in BROKERS {
-        backlog.fill().await?;
+    let backlog = |part| Backlog { events: stage.size.events / part, keys: 1 };
+    let (short, long) = (backlog(50), backlog(2));
+    short.prepare(&stage.outbox, 3).await?;
+    let drain = async |broker: &str, backlog: Backlog, figures: &mut Figures| {
         let before = stage::statements().await?;
-        let drained = through_ferrybox(broker, backlog, History::Kept).await?;
+        let rate = through_ferrybox(broker, backlog, History::Kept).await?.per_second;
         let statements = (stage::statements().await? - before) as f64 / backlog.events as f64;
-        figures.add(format!("hot_key_{broker}_per_second"), drained.per_second);
+        figures.add(format!("hot_key_{broker}_per_second"), rate);
         figures.add(format!("hot_key_{broker}_statements_each"), statements);
+        Ok::<_, BoxError>(rate)
+    };
+    for broker in ["nats", "amqp"] {
+        short.fill().await?;
+        drain(broker, short, figures).await?;
+    }
+    if !stage.size.has_debezium {
+        long.fill().await?;
+        return drain("kafka", long, figures).await.map(drop);
+    }
+    let mut debezium = Debezium::start()?;
+    debezium.drain("kafka", long).await?;
+    for _ in 0..stage.size.rounds {
+        let (rival, _) = debezium.drain("kafka", long).await?;
+        let ours = drain("kafka", long, figures).await?;
+        figures.add("hot_key_kafka_vs_debezium", ours / rival);
     }
     Ok(())
 }

@@ -2,22 +2,20 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
-use std::time::Instant;
 
 use diesel::{ExpressionMethods, QueryDsl};
 use diesel_async::{AsyncConnection, AsyncMysqlConnection, RunQueryDsl, SimpleAsyncConnection};
 use ferrybox::{BoxError, Outbox};
-use tokio::task::JoinSet;
 use uuid::Uuid;
 
-use super::backlog::{Backlog, FIRST_ID, WARM_UP};
-use super::bare::{BATCH, TASKS};
+use super::backlog::{Backlog, FIRST_ID};
+use super::bare::{BATCH, timed};
 use super::{History, from_database};
 use crate::brokers::{Destination, Row, destination};
 use crate::figures::Figures;
 use crate::order::{KEYS, OrderPlaced};
 use crate::size::Size;
-use crate::stage::{database_in, per_second, variable};
+use crate::stage::{database_in, variable};
 
 const URL: &str = "MYSQL_URL";
 
@@ -51,8 +49,10 @@ pub(crate) async fn run(size: Size, figures: &mut Figures) -> Result<(), BoxErro
         fill(backlog).await?;
         Ok::<_, BoxError>(from_database(URL, "kafka", backlog, history).await?.per_second)
     };
-    // The first pass only warms the broker up.
+    // The first passes only warm the broker up.
     ours(History::Off).await?;
+    fill(backlog).await?;
+    bare(backlog).await?;
     for _ in 0..size.rounds {
         let plain = ours(History::Off).await?;
         fill(backlog).await?;
@@ -106,15 +106,7 @@ async fn bare(backlog: Backlog) -> Result<f64, BoxError> {
     let destination: Arc<dyn Destination> = destination("kafka").await?.into();
     let first =
         row(bench_outbox::table.order(bench_outbox::seq).first(&mut connect().await?).await?)?;
-    let cursor = Arc::new(AtomicI64::new(first.seq));
-    destination.send(0, vec![Row { id: WARM_UP, ..first }]).await?;
-
-    let (started, mut tasks) = (Instant::now(), JoinSet::new());
-    for task in 0..TASKS {
-        tasks.spawn(work(destination.clone(), task, cursor.clone()));
-    }
-    tasks.join_all().await.into_iter().collect::<Result<(), _>>()?;
-    let rate = per_second(backlog.events, started);
+    let rate = timed(&destination, first, backlog.events, work).await?;
     backlog.check_unordered(&*destination).await?;
     Ok(rate)
 }

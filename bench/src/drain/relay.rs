@@ -8,6 +8,7 @@ use ferrybox::{BoxError, Bus, EventBus, Message, Outbox, Service, transport_from
 use serde::{Deserialize, Serialize};
 
 use super::backlog::WARM_UP;
+use crate::cpu::{Cpu, Meter};
 use crate::memory::peak_megabytes;
 use crate::stage::{self, per_second, until};
 
@@ -24,6 +25,7 @@ pub(crate) struct Job {
 pub(crate) struct Drained {
     pub(super) per_second: f64,
     pub(super) megabytes: f64,
+    pub(super) cpu: Cpu,
 }
 
 /// Times it to the removal of the last row. As for Debezium, the clock starts with the first read.
@@ -46,10 +48,11 @@ pub(crate) async fn relay(
         })
         .start()?;
     service.ready().await?;
+    let meter = Meter::start(&stage::variable(&database)?, &url)?;
     let (started, before) = (Instant::now(), sent.load(Relaxed));
     until("the outbox is empty", || sent.load(Relaxed) >= events).await?;
-    let drained =
-        Drained { per_second: per_second(events - before, started), megabytes: peak_megabytes()? };
+    let (per_second, cpu) = (per_second(events - before, started), meter.stop(events - before)?);
+    let drained = Drained { per_second, megabytes: peak_megabytes()?, cpu };
     service.shutdown().await?;
     Ok(drained)
 }
