@@ -1,12 +1,4 @@
-//! Integration events for Diesel: written in your transaction, delivered in order per key, and
-//! handled once.
-//!
-//! 1. Derive [`Event`] for what happened.
-//! 2. Write it with [`Outbox::publish`], inside your own transaction on a [`Database`].
-//! 3. Run a [`Service`], which relays the outbox to a [`Transport`] and feeds each [`Subscription`].
-//! 4. Wrap handlers in [`Idempotent`], and give the service an [`Inbox`].
-//!
-//! The README has a whole program, and the `docs` folder beside it is the manual.
+#![doc = include_str!("tour.md")]
 
 mod from_url;
 
@@ -15,12 +7,14 @@ pub use from_url::transport_from_url;
 
 #[cfg(feature = "sqlite")]
 pub use ferrybox_diesel::AsyncSqliteConnection;
+#[cfg(feature = "sea-orm")]
+pub use ferrybox_diesel::sea_orm;
+#[cfg(feature = "sqlx")]
+pub use ferrybox_diesel::sqlx;
 pub use ferrybox_diesel::{Connection, Database, DatabaseBuilder, Dialect, Pool, WriteError};
 pub use ferrybox_diesel::{diesel, diesel_async};
 pub use ferrybox_inbox_diesel::Inbox;
-pub use ferrybox_outbox_diesel::{
-    Amendment, Change, ChangeKind, Due, Outbox, TableChanges, TableRow,
-};
+pub use ferrybox_outbox_diesel::{Amendment, Change, ChangeKind, Outbox, TableChanges, TableRow};
 #[cfg(feature = "amqp")]
 pub use ferrybox_transport_amqp::{self as amqp, Amqp};
 #[cfg(feature = "memory")]
@@ -29,6 +23,8 @@ pub use ferrybox_transport_inmemory::InMemory;
 pub use ferrybox_transport_kafka::Kafka;
 #[cfg(feature = "nats")]
 pub use ferrybox_transport_nats::{self as nats, Nats};
+#[cfg(feature = "servicebus")]
+pub use ferrybox_transport_servicebus::ServiceBus;
 
 #[doc(inline)]
 pub use ferrybox_admin as admin;
@@ -36,27 +32,18 @@ pub use ferrybox_admin as admin;
 #[doc(inline)]
 pub use ferrybox_testing as testing;
 
-/// Compiles the code in the manual, which uses every feature.
-#[cfg(all(doctest, feature = "admin", feature = "auto-register", feature = "deadpool"))]
-#[cfg(all(feature = "kafka", feature = "nats", feature = "testing"))]
-mod manual {
-    macro_rules! pages {
-        ($($name:ident $path:literal)*) => {$(
-            #[doc = include_str!($path)]
-            mod $name {}
-        )*};
-    }
-    pages! {
-        contributing "../CONTRIBUTING.md"
-        databases "../docs/databases.md"
-        handling "../docs/handling.md"
-        operations "../docs/operations.md"
-        publishing "../docs/publishing.md"
-        readme "../README.md"
-        scheduling "../docs/scheduling.md"
-        settings "../docs/settings.md"
-        table_changes "../docs/table-changes.md"
-        testing "../docs/testing.md"
-        transports "../docs/transports.md"
-    }
-}
+// Its code uses every feature.
+#[cfg(any(
+    all(doc, not(doctest)),
+    all(
+        doctest,
+        feature = "admin",
+        feature = "auto-register",
+        feature = "deadpool",
+        feature = "kafka",
+        feature = "nats",
+        feature = "sea-orm",
+        feature = "testing"
+    )
+))]
+pub mod manual;

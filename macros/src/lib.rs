@@ -2,6 +2,9 @@
 
 mod event;
 mod handler;
+mod key;
+mod manual;
+mod saga;
 mod sensitive;
 
 use proc_macro::TokenStream;
@@ -13,13 +16,17 @@ use quote::{format_ident, quote};
 /// | In `#[event(..)]` | Meaning |
 /// |---|---|
 /// | `name = "shop.order_placed"` | The stable name. Required. |
-/// | `key = order_id` | The field whose text order is kept for. |
+/// | `key = order_id` | The field whose text order is kept for. On an enum, each variant has it. A `None` is no key. |
+/// | `key = (shop, order_id)` | Several fields, joined by colons. |
+/// | `key = shard()`, `key = self::key_of` | What a method gives, or a function that takes `&Self`. |
 /// | `key = "payouts"` | A fixed key, which makes a FIFO queue. |
 /// | `version = 2` | The version; 1 by default. |
 /// | `former_name = "orders.placed"` | A name that it once had. May be repeated. |
 /// | `upgrade = path::to::function` | `fn(&Message) -> Result<Self, BoxError>`, for older messages. |
+/// | `optional` | Nobody needs to take it, so it is never kept as unrouted. |
 /// | `command` | Exactly one subscription gets it. |
 /// | `reply = Type` | It is a command, and this event is its reply. |
+/// | `refusal = Type` | It is a command, which its handler may refuse with this serde type. |
 /// | `codec = Type` | The codec; JSON by default. |
 /// | `destination = "audit"` | Where to send it, in place of the transport's own destination. |
 /// | `sensitive = "pan"` | A field to mask, at any depth, in a type that is no event. May be repeated. |
@@ -31,7 +38,28 @@ pub fn derive_event(input: TokenStream) -> TokenStream {
     event::expand(&input).unwrap_or_else(syn::Error::into_compile_error).into()
 }
 
-/// Marks an async function as a subscription, for `ServiceBuilder::subscribe_marked` to find.
+/// Makes a type a saga's state.
+///
+/// | In `#[saga(..)]` | Meaning |
+/// |---|---|
+/// | `name = "shop.order"` | The stable name. Required. |
+/// | `version = 2` | The version; 1 by default. |
+/// | `former_name = "orders.process"` | A name that it once had. May be repeated. |
+/// | `upgrade = path::to::function` | `fn(&Message) -> Result<Self, BoxError>`, for older states. |
+/// | `sensitive = "pan"` | A field to mask, at any depth. May be repeated. |
+///
+/// `#[saga(sensitive)]` on a field masks it in operators' tools.
+#[proc_macro_derive(SagaState, attributes(saga))]
+pub fn derive_saga_state(input: TokenStream) -> TokenStream {
+    let input = syn::parse_macro_input!(input);
+    saga::expand(&input).unwrap_or_else(syn::Error::into_compile_error).into()
+}
+
+/// Marks an async function as a handler, for `ServiceBuilder::subscribe_marked` to find. It may
+/// return any error. Handlers of one name make one subscription.
+///
+/// On an `impl` block, it marks each method that takes `&self`. Give the service that struct as
+/// `.state(Arc::new(value))`.
 ///
 /// | In `#[handler(..)]` | Meaning |
 /// |---|---|
@@ -46,6 +74,13 @@ pub fn handler(options: TokenStream, function: TokenStream) -> TokenStream {
     let registration = handler::expand(options.into(), function.clone())
         .unwrap_or_else(syn::Error::into_compile_error);
     quote!(#function #registration).into()
+}
+
+#[doc(hidden)]
+#[proc_macro]
+pub fn manual_page(module: TokenStream) -> TokenStream {
+    let module = syn::parse_macro_input!(module);
+    manual::expand(&module).unwrap_or_else(syn::Error::into_compile_error).into()
 }
 
 /// The path of whichever ferrybox crate the user depends on, under the name that they gave it.
