@@ -2,8 +2,15 @@
 
 use std::process::Command;
 
+use parking_lot::Mutex;
+
+/// A round publishes at a fixed rate and holds short leases. Several on two cores starve each other,
+/// and each then takes many times as long.
+static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+
 /// Runs it, and returns whether it passed and its last line.
 fn chaos(arguments: &str) -> (bool, String) {
+    let _turn = ONE_AT_A_TIME.lock();
     let output = Command::new(env!("CARGO_BIN_EXE_chaos"))
         .args(["--seconds", "15", "--seed", "1"])
         .args(arguments.split(' '))
@@ -24,7 +31,7 @@ macro_rules! rounds {
     )*};
 }
 
-// Four rounds share two cores, so only one has the load of the sagas too.
+// Sagas take long to settle, so only one round has them.
 rounds!(
     in_memory_on_sqlite "--database sqlite --no-transfers",
     in_memory_on_mysql "--database mysql --no-transfers",
