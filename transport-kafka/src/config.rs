@@ -59,7 +59,7 @@ const PRODUCER: [(&str, &str); 8] = [
     ("socket.nagle.disable", "true"),
 ];
 
-const CONSUMER: [(&str, &str); 10] = [
+const CONSUMER: [(&str, &str); 11] = [
     // An offset is stored only once everything before it is settled.
     ("enable.auto.offset.store", "false"),
     ("auto.commit.interval.ms", "500"),
@@ -68,6 +68,8 @@ const CONSUMER: [(&str, &str); 10] = [
     ("session.timeout.ms", "10000"),
     ("heartbeat.interval.ms", "1000"),
     ("queued.max.messages.kbytes", "16384"),
+    // That size counts payloads alone, and a small message takes several times its payload.
+    ("queued.min.messages", "10000"),
     ("fetch.queue.backoff.ms", "10"),
     ("fetch.error.backoff.ms", "100"),
     ("socket.nagle.disable", "true"),
