@@ -99,10 +99,10 @@ impl HandlerError {
         self.verdict
     }
 
-    /// The same failure as a plain error, for a Tower layer to pass on. Converted back, it is still
-    /// permanent, or still has its wait.
+    /// The same failure as a plain error, for a Tower layer, `anyhow` or your own error type to pass
+    /// on. Converted back, it is still permanent, or still has its wait.
     pub fn into_error(self) -> BoxError {
-        Box::new(Judged { cause: self.cause, verdict: self.verdict })
+        Box::new(Carrier(Judged { cause: self.cause, verdict: self.verdict }))
     }
 }
 
@@ -122,6 +122,11 @@ struct Judged {
     cause: BoxError,
     verdict: Verdict,
 }
+
+/// `anyhow` and `#[error(transparent)]` hide the outermost error's type, and show only its source.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Carrier(#[source] Judged);
 
 impl<E: Into<BoxError>> From<E> for HandlerError {
     fn from(cause: E) -> Self {

@@ -60,6 +60,25 @@ async fn an_error_of_ones_own_is_retried_unless_it_holds_a_verdict_and_hooks_see
     );
 }
 
+#[test]
+fn a_verdict_outlasts_wrappers_that_hide_their_error() {
+    #[derive(Debug, thiserror::Error)]
+    #[error(transparent)]
+    struct Hiding(ferrybox::BoxError);
+
+    let permanent = || HandlerError::permanent("for good").into_error();
+    let wrapped: [(HandlerError, _); 4] = [
+        (anyhow::anyhow!(permanent()).into(), "for good"),
+        (anyhow::Error::from_boxed(permanent()).context("billing").into(), "billing: for good"),
+        (Hiding(permanent()).into(), "for good"),
+        (anyhow::Error::new(Hiding(permanent())).into(), "for good"),
+    ];
+    for (error, text) in wrapped {
+        assert_eq!((error.is_permanent(), &*error.to_string()), (true, text));
+    }
+    assert!(!HandlerError::from(anyhow::anyhow!("busy")).is_permanent());
+}
+
 #[derive(Default)]
 struct Tally(Mutex<i64>);
 

@@ -4,8 +4,9 @@ use super::shape::{EveryError, Fits, Shape};
 /// Lets a handler return `anyhow::Result`, or any other error that `?` turns into a
 /// [`HandlerError`](crate::HandlerError).
 ///
-/// Each such error is retried. For another verdict, put
-/// [`HandlerError::into_error`](crate::HandlerError::into_error) among its causes.
+/// Each such error is retried. For another verdict, wrap what
+/// [`HandlerError::into_error`](crate::HandlerError::into_error) returns, as in
+/// `bail!(HandlerError::permanent("no such order").into_error())`.
 ///
 /// ```
 /// # use ferrybox_core as ferrybox;
