@@ -138,9 +138,11 @@ impl Sampler {
         Ok(())
     }
 
-    /// Events that nobody relays would otherwise wait in silence.
+    /// Events that nobody relays would otherwise wait in silence. A relay of this service's own
+    /// says itself why it is down.
     async fn warn_of_no_relay(&mut self, pending: Size) -> Result<(), Error> {
-        if pending.oldest_seconds < UNRELAYED_SECONDS {
+        let has_own_relay = self.wiring.outbox_databases.contains(&self.database.id());
+        if has_own_relay || pending.oldest_seconds < UNRELAYED_SECONDS {
             self.has_warned = false;
         } else if !self.has_warned && !measuring::has_relay(&self.database).await? {
             self.has_warned = true;

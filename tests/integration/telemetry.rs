@@ -231,20 +231,54 @@ async fn metrics_cover_sends_handlers_failures_backlog_and_schedules() {
     assert!(exported.contains("metered") && !exported.contains("unbounded"));
 }
 
-#[tokio::test]
-async fn a_service_that_was_given_no_outbox_warns_of_events_that_nobody_relays() {
+/// Collects this thread's log, and makes an outbox whose one event has waited for a minute.
+async fn unsent_event() -> (Lines, Database, impl Sized) {
     allow_several_subscribers();
     let (lines, directory) = (Lines::default(), tempfile::tempdir().unwrap());
     let writer = lines.clone();
     let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone());
-    let _guard = tracing::subscriber::set_default(subscriber.finish());
+    let guard = tracing::subscriber::set_default(subscriber.finish());
     let database = Database::new(directory.path().join("x.sqlite").to_str().unwrap()).unwrap();
     database.migrate().await.unwrap();
     Outbox::new("web", &database).bus().publish(step("k", 0)).await.unwrap();
     database.clock().advance(ms(60_000));
+    (lines, database, (guard, directory))
+}
+
+fn advises_an_outbox(lines: &Lines) -> bool {
+    String::from_utf8_lossy(&lines.0.lock()).contains("`.outbox(..)`")
+}
+
+#[tokio::test]
+async fn a_service_that_was_given_no_outbox_warns_of_events_that_nobody_relays() {
+    let (lines, database, _guards) = unsent_event().await;
     let builder = Service::builder("web", InMemory::new()).inbox(Inbox::new(&database));
     let service = builder.subscribe("x", async |_: Envelope<Step>| Ok(())).start().unwrap();
-    let has_warned = async || String::from_utf8_lossy(&lines.0.lock()).contains("`.outbox(..)`");
-    eventually("it warns", has_warned).await;
+    eventually("it warns", async || advises_an_outbox(&lines)).await;
+    service.shutdown().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_service_with_nothing_to_do_warns_at_its_start() {
+    let (lines, _, _guards) = unsent_event().await;
+    let service = Service::builder("web", InMemory::new()).start().unwrap();
+    assert!(advises_an_outbox(&lines));
+    service.shutdown().await.unwrap();
+}
+
+#[cfg(feature = "servers")]
+#[tokio::test]
+async fn a_service_whose_broker_is_away_is_not_told_to_add_the_outbox_that_it_has() {
+    let (lines, database, _guards) = unsent_event().await;
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let away = ferrybox::Nats::new(&format!("nats://{}", silent.local_addr().unwrap())).unwrap();
+    let service = Service::builder("web", away).outbox(Outbox::new("web", &database));
+    let service = service.start().unwrap();
+    let has_measured = async || {
+        let samples = database.sql("count the samples", "select count(*) from @samples");
+        database.query::<u64>(samples).await.unwrap() != [0]
+    };
+    eventually("it has measured the backlog", has_measured).await;
+    assert!(!advises_an_outbox(&lines));
     service.shutdown().await.unwrap();
 }

@@ -291,6 +291,7 @@ impl ServiceBuilder {
             subscriptions: subscriptions.into(),
             schedules: schedules.into(),
             inbox_database: self.inbox.as_ref().map(|inbox| inbox.database_id()),
+            outbox_databases: self.outboxes.iter().map(|outbox| outbox.database_id()).collect(),
         };
         let node = Arc::new(Node {
             transport: wiring.transport.clone(),
@@ -321,6 +322,12 @@ impl ServiceBuilder {
         let subscriptions: Vec<_> = wiring.subscriptions.iter().map(|one| &one.spec.name).collect();
         let (transport, relays) = (wiring.transport.capabilities().system, self.outboxes.len());
         tracing::info!(service = wiring.service, transport, relays, ?subscriptions, "starting");
+        if relays == 0 && subscriptions.is_empty() {
+            tracing::warn!(
+                service = wiring.service,
+                "this service relays and handles nothing; to send what you publish, give it `.outbox(..)`"
+            );
+        }
         Ok(Service::new(wiring, bus, self.workers))
     }
 

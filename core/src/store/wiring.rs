@@ -25,6 +25,8 @@ pub struct Wiring {
     pub schedules: Arc<[CheckedSchedule]>,
     /// The database of its inbox, if it has one.
     pub inbox_database: Option<usize>,
+    /// The databases of its outboxes.
+    pub outbox_databases: Vec<usize>,
 }
 
 opaque_debug!(Wiring);
