@@ -76,8 +76,12 @@ pub(crate) fn from_path(path: &str) -> Result<Driver, Error> {
 fn open(path: &str, file: Option<&std::path::Path>) -> Result<SqliteConnection, Error> {
     let attempted = format!("open the SQLite database {path:?}");
     // Opening would create the file, and hide a mistyped path.
-    if file.is_some_and(|file| !file.exists()) {
-        let reason = "there is no such file; `Database::migrate` or `ferrybox migrate` creates it";
+    if let Some(missing) = file.filter(|file| !file.exists()) {
+        let whole = std::path::absolute(missing).unwrap_or_else(|_| missing.to_owned());
+        let reason = format!(
+            "there is no such file as {whole:?}; if that path is right, `Database::migrate` or \
+             `ferrybox migrate` creates it"
+        );
         return Err(Error::new(ErrorKind::Setup, attempted, reason));
     }
     // A process that is out of file descriptors may soon have some again.
