@@ -93,6 +93,14 @@ async fn a_failed_assertion_prints_what_did_happen() {
 }
 
 #[tokio::test]
+#[should_panic(expected = "to be scheduled, at tests/integration/kit.rs:")]
+async fn a_failed_assertion_that_is_awaited_names_the_tests_line() {
+    let mut kit = TestKit::new().await;
+    kit.start(|service| service).await;
+    kit.assert_scheduled::<Reminder>(|_| true).await;
+}
+
+#[tokio::test]
 async fn what_could_not_be_converted_replays_after_the_fix() {
     #[derive(Serialize, Deserialize, Event)]
     #[event(name = "test.reminder", version = 2)]

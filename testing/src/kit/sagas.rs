@@ -1,4 +1,5 @@
 use std::fmt::Display;
+use std::panic::Location;
 
 use ferrybox_core::internal::Instance;
 use ferrybox_core::saga::{SagaId, SagaState, read_state};
@@ -21,13 +22,22 @@ impl TestKit {
 
     /// Asserts that an instance with no tenant is in the state with this label, or is `done`,
     /// `aborted` or `unstarted`.
-    pub async fn assert_saga(&self, saga: &str, id: impl Display, label: &str) {
-        let found = must(sagas::read(&self.database, SagaId::of(saga, None, &id)).await);
-        let status = found.as_ref().map_or(Instance::UNSTARTED, |one| &one.status);
-        assert!(
-            status == label,
-            "expected {saga} {id} to be {label}, and it is {status}\n{}",
-            self.record
-        );
+    #[track_caller]
+    pub fn assert_saga(
+        &self,
+        saga: &str,
+        id: impl Display,
+        label: &str,
+    ) -> impl Future<Output = ()> {
+        let caller = Location::caller();
+        async move {
+            let found = must(sagas::read(&self.database, SagaId::of(saga, None, &id)).await);
+            let status = found.as_ref().map_or(Instance::UNSTARTED, |one| &one.status);
+            assert!(
+                status == label,
+                "expected {saga} {id} to be {label}, at {caller}, and it is {status}\n{}",
+                self.record
+            );
+        }
     }
 }

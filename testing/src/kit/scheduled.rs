@@ -1,5 +1,7 @@
 //! What is set for later, and what has been cancelled.
 
+use std::panic::Location;
+
 use ferrybox_core::jiff::Timestamp;
 use ferrybox_core::{Envelope, Event, Message};
 
@@ -37,23 +39,32 @@ impl TestKit {
     }
 
     /// Asserts that exactly one matching event is set for later, and returns its due time.
-    pub async fn assert_scheduled<E: Event>(
+    #[track_caller]
+    pub fn assert_scheduled<E: Event>(
         &self,
         matches: impl Fn(&Envelope<E>) -> bool,
-    ) -> Timestamp {
-        let mut found = self.scheduled().await;
-        found.retain(|(_, event)| matches(event));
-        self.exactly_one(found, E::NAME, "be scheduled").0
+    ) -> impl Future<Output = Timestamp> {
+        // A panic in a future cannot point at its caller, so the text does.
+        let expected = format!("be scheduled, at {}", Location::caller());
+        async move {
+            let mut found = self.scheduled().await;
+            found.retain(|(_, event)| matches(event));
+            self.exactly_one(found, E::NAME, &expected).0
+        }
     }
 
     /// Asserts that exactly one matching event was set for later while the kit was idle, and has been
     /// cancelled since.
-    pub async fn assert_cancelled<E: Event>(
+    #[track_caller]
+    pub fn assert_cancelled<E: Event>(
         &self,
         matches: impl Fn(&Envelope<E>) -> bool,
-    ) -> Envelope<E> {
-        self.run_until_idle().await;
-        let cancelled = self.events(|happening| matches!(happening, Happening::Cancelled));
-        self.exactly_one(cancelled.into_iter().filter(matches).collect(), E::NAME, "be cancelled")
+    ) -> impl Future<Output = Envelope<E>> {
+        let expected = format!("be cancelled, at {}", Location::caller());
+        async move {
+            self.run_until_idle().await;
+            let cancelled = self.events(|happening| matches!(happening, Happening::Cancelled));
+            self.exactly_one(cancelled.into_iter().filter(matches).collect(), E::NAME, &expected)
+        }
     }
 }
