@@ -1,7 +1,7 @@
 //! The shared producer, and the topics.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use ferrybox_core::{Error, ErrorKind};
@@ -23,6 +23,8 @@ const GAPLESS: (&str, usize) = ("enable.gapless.guarantee", 1);
 const BACKLOG_FROM: usize = 200;
 /// So are the small sends between two such, of the messages that waited for their key.
 const BACKLOG_LASTS: Duration = Duration::from_millis(100);
+/// How long librdkafka waits between its own tries to get a producer's id.
+const ID_RETRY_TIME: Duration = Duration::from_millis(500);
 const DEFAULT_PARTITIONS: u32 = 8;
 
 pub(crate) type Producer = Arc<DroppedApart<ThreadedProducer<Reports>>>;
@@ -56,6 +58,18 @@ pub(crate) async fn blocking<T: Send + 'static>(
     let thread = std::thread::Builder::new().name("ferrybox-kafka".to_owned());
     thread.spawn(move || drop(sender.send(work()))).map_err(|cause| failed(cause.into()))?;
     receiver.await.map_err(|cause| failed(cause.into()))?
+}
+
+/// A new producer sends nothing until it has an id. librdkafka asks for one when metadata comes, but
+/// at the first answer it has just left its bootstrap broker, and then waits for a timer. A second
+/// answer saves that wait.
+fn hasten_id(producer: Weak<DroppedApart<ThreadedProducer<Reports>>>, topic: String) {
+    let ask = move || {
+        let producer = producer.upgrade()?;
+        producer.get().ok()?.client().fetch_metadata(Some(&topic), ID_RETRY_TIME).ok()
+    };
+    let thread = std::thread::Builder::new().name("ferrybox-kafka".to_owned());
+    let _ = thread.spawn(move || ask().is_some() && ask().is_some());
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,13 +114,14 @@ impl Client {
         }
     }
 
-    pub(crate) fn producer(&self) -> Result<Producer, Error> {
+    /// Each producer serves every topic. `topic` is only what a new one asks about first.
+    pub(crate) fn producer(&self, topic: &str) -> Result<Producer, Error> {
         let batch_bytes = *self.batch_bytes.lock();
-        self.keep(&self.producer, &[("batch.size", batch_bytes)])
+        self.keep(&self.producer, topic, &[("batch.size", batch_bytes)])
     }
 
     /// A linger of 1 ms adds nearly 3 to a busy path's median, and makes a drain a fifth faster.
-    pub(crate) fn producer_for(&self, messages: usize) -> Result<Producer, Error> {
+    pub(crate) fn producer_for(&self, topic: &str, messages: usize) -> Result<Producer, Error> {
         let mut last_large = self.last_large_send.lock();
         if messages >= BACKLOG_FROM {
             *last_large = Some(Instant::now());
@@ -114,17 +129,17 @@ impl Client {
         let is_backlog = last_large.is_some_and(|at| at.elapsed() < BACKLOG_LASTS);
         drop(last_large);
         if !is_backlog || self.config.get("linger.ms").is_some() {
-            return self.producer();
+            return self.producer(topic);
         }
         let batch_bytes = *self.batch_bytes.lock();
-        self.keep(&self.backlog_producer, &[("batch.size", batch_bytes), ("linger.ms", 1)])
+        self.keep(&self.backlog_producer, topic, &[("batch.size", batch_bytes), ("linger.ms", 1)])
     }
 
-    pub(crate) fn lone_producer(&self) -> Result<Producer, Error> {
-        self.keep(&self.lone_producer, &[("batch.num.messages", 1)])
+    pub(crate) fn lone_producer(&self, topic: &str) -> Result<Producer, Error> {
+        self.keep(&self.lone_producer, topic, &[("batch.num.messages", 1)])
     }
 
-    pub(crate) fn run_producer(&self) -> Result<Producer, Error> {
+    pub(crate) fn run_producer(&self, topic: &str) -> Result<Producer, Error> {
         let settings = [
             ("batch.size", *self.batch_bytes.lock()),
             GAPLESS,
@@ -132,7 +147,7 @@ impl Client {
             ("retries", i32::MAX as usize),
             ("linger.ms", 0),
         ];
-        self.keep(&self.run_producer, &settings)
+        self.keep(&self.run_producer, topic, &settings)
     }
 
     pub(crate) fn give_up_run_producer(&self, producer: &Producer) {
@@ -163,6 +178,7 @@ impl Client {
     fn keep(
         &self,
         place: &Mutex<Option<Producer>>,
+        topic: &str,
         settings: &[(&str, usize)],
     ) -> Result<Producer, Error> {
         let mut current = place.lock();
@@ -178,7 +194,9 @@ impl Client {
         let is_for_runs = settings.contains(&GAPLESS);
         let created = config.create_with_context(Reports::new(self.config.tokens(), is_for_runs));
         let created = created.map_err(|error| bad_setting("create the Kafka producer", error))?;
-        Ok(current.insert(Arc::new(DroppedApart(Some(created)))).clone())
+        let created = Arc::new(DroppedApart(Some(created)));
+        hasten_id(Arc::downgrade(&created), topic.to_owned());
+        Ok(current.insert(created).clone())
     }
 
     pub(crate) fn admin(
@@ -209,7 +227,7 @@ impl Client {
 
     /// The topic's partitions, or `None` if it does not exist; and the number of brokers.
     pub(crate) async fn describe(&self, topic: &str) -> Result<(Option<usize>, usize), Error> {
-        let (producer, topic) = (self.producer()?, topic.to_owned());
+        let (producer, topic) = (self.producer(topic)?, topic.to_owned());
         blocking(move || {
             let producer = producer.get()?;
             let metadata = producer.client().fetch_metadata(Some(&topic), REQUEST_TIME);

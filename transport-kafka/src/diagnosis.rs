@@ -101,7 +101,7 @@ async fn look_at(
 }
 
 async fn fewest_replicas(client: &Client, topic: &str) -> Result<usize, Error> {
-    let (producer, topic) = (client.producer()?, topic.to_owned());
+    let (producer, topic) = (client.producer(topic)?, topic.to_owned());
     blocking(move || {
         let metadata = producer.get()?.client().fetch_metadata(Some(&topic), REQUEST_TIME);
         let metadata =
@@ -113,7 +113,8 @@ async fn fewest_replicas(client: &Client, topic: &str) -> Result<usize, Error> {
 }
 
 async fn all_groups(client: &Client) -> Result<Vec<String>, Error> {
-    let (producer, prefix) = (client.producer()?, format!("{}.", client.config.url.prefix));
+    let producer = client.producer(&client.config.events)?;
+    let prefix = format!("{}.", client.config.url.prefix);
     blocking(move || {
         let all = producer.get()?.client().fetch_group_list(None, REQUEST_TIME);
         let all = all.map_err(|cause| failed("list the groups", cause))?;

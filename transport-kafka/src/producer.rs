@@ -56,7 +56,7 @@ async fn enqueue(
     if !client.knows(&topic) {
         client.ensure_topic(&topic, purpose).await?;
     }
-    let producer = client.producer_for(messages.len())?;
+    let producer = client.producer_for(&topic, messages.len())?;
     let (reports, mut receiver) = mpsc::unbounded_channel();
     for (position, (_, message)) in messages.iter().enumerate() {
         let receipt = Receipt { position, is_alone: false, reports: reports.clone() };
@@ -76,7 +76,7 @@ async fn enqueue(
             Some(error) if !receipt.is_alone && refuses_batch(&error) => {
                 receipt.is_alone = true;
                 is_too_large |= error.rdkafka_error_code() != Some(Code::InvalidRecord);
-                let producer = lone.get_or_insert_with(|| client.lone_producer()).clone();
+                let producer = lone.get_or_insert_with(|| client.lone_producer(&topic)).clone();
                 match producer.and_then(|producer| start(&producer, &topic, message, receipt)) {
                     Ok(_) => return ready(None),
                     Err(error) => SendOutcome::Unknown(error),

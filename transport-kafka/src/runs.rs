@@ -39,7 +39,7 @@ impl Drop for Run<'_> {
 pub(crate) async fn send(client: &Client, messages: &[Message]) -> usize {
     let Some(first) = messages.first() else { return 0 };
     let topic = first.destination().unwrap_or(&client.config.events);
-    let Ok(producer) = client.run_producer() else { return 0 };
+    let Ok(producer) = client.run_producer(topic) else { return 0 };
     let timeout = client.config.get("message.timeout.ms").and_then(|millis| millis.parse().ok());
     let timeout = timeout.map_or(USUAL_TIMEOUT, Duration::from_millis);
     let mut run = Run { client, producer, topic, messages, confirmed: 0 };
