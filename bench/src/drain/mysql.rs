@@ -12,6 +12,7 @@ use super::backlog::{Backlog, FIRST_ID};
 use super::bare::{BATCH, timed};
 use super::{History, from_database};
 use crate::brokers::{Destination, Row, destination};
+use crate::cpu::{Cpu, Meter};
 use crate::figures::Figures;
 use crate::order::{KEYS, OrderPlaced};
 use crate::size::Size;
@@ -47,7 +48,7 @@ pub(crate) async fn run(size: Size, figures: &mut Figures) -> Result<(), BoxErro
     let backlog = Backlog { events: size.events, keys: KEYS.min(size.events) };
     let ours = async |history| {
         fill(backlog).await?;
-        Ok::<_, BoxError>(from_database(URL, "kafka", backlog, history).await?.per_second)
+        from_database(URL, "kafka", backlog, history).await
     };
     // The first passes only warm the broker up.
     ours(History::Off).await?;
@@ -56,17 +57,19 @@ pub(crate) async fn run(size: Size, figures: &mut Figures) -> Result<(), BoxErro
     for _ in 0..size.rounds {
         let plain = ours(History::Off).await?;
         fill(backlog).await?;
-        let bare = bare(backlog).await?;
-        figures.add("mysql_kafka_per_second", plain);
+        let (bare, bare_cpu) = bare(backlog).await?;
+        figures.add("mysql_kafka_per_second", plain.per_second);
         figures.add("mysql_kafka_bare_per_second", bare);
-        figures.add("mysql_kafka_vs_bare", plain / bare);
-        figures.add("mysql_kafka_default_per_second", ours(History::Kept).await?);
+        figures.add("mysql_kafka_vs_bare", plain.per_second / bare);
+        figures.add("mysql_kafka_default_per_second", ours(History::Kept).await?.per_second);
+        plain.cpu.report("mysql_kafka", figures);
+        bare_cpu.report("mysql_kafka_bare", figures);
     }
     let mut reader = connect().await?;
     let snapshot = "set transaction isolation level repeatable read; start transaction with consistent snapshot";
-    let plain = ours(History::Off).await?;
+    let plain = ours(History::Off).await?.per_second;
     reader.batch_execute(snapshot).await?;
-    figures.add("mysql_snapshot_pace", ours(History::Off).await? / plain);
+    figures.add("mysql_snapshot_pace", ours(History::Off).await?.per_second / plain);
     Ok(())
 }
 
@@ -101,14 +104,16 @@ fn row(stored: Stored) -> Result<Row, BoxError> {
     Ok(Row { seq, id, time, event_type, source, key, tenant, correlation_id, payload })
 }
 
-/// Returns the events sent each second.
-async fn bare(backlog: Backlog) -> Result<f64, BoxError> {
+/// Returns the events sent each second, and the CPU time of each.
+async fn bare(backlog: Backlog) -> Result<(f64, Cpu), BoxError> {
     let destination: Arc<dyn Destination> = destination("kafka").await?.into();
     let first =
         row(bench_outbox::table.order(bench_outbox::seq).first(&mut connect().await?).await?)?;
+    let meter = Meter::start(&variable(URL)?, &destination.url())?;
     let rate = timed(&destination, first, backlog.events, work).await?;
+    let cpu = meter.stop(backlog.events)?;
     backlog.check_unordered(&*destination).await?;
-    Ok(rate)
+    Ok((rate, cpu))
 }
 
 async fn work(
