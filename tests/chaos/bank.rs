@@ -1,12 +1,12 @@
 //! The tables of the transfers that run as sagas, and the check on them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 
 use ferrybox::Error;
 
 use crate::ledger::{Ledger, SOONEST_LATE_COPY_SECONDS};
-use crate::words::ACCOUNTS;
+use crate::words::{ACCOUNTS, IDS_KEPT};
 
 /// A transfer that is closed, and whose money is all somewhere.
 const SETTLED: &str = "select stamp from moves group by stamp
@@ -14,6 +14,8 @@ const SETTLED: &str = "select stamp from moves group by stamp
 /// The bank's or the saga's messages that are still on their way, as far as the database knows.
 const UNDER_WAY: &str = "(select 1 from @waiting where subscription in ('bank', 'transfer')
     union all select 1 from @outbox where type like '%bank.%') busy";
+const LATE_ANSWERS: &str = "select at, payload from @dead
+    where subscription = 'transfer' and type like '%bank.withdrawn' and error like '%ended long ago%'";
 
 pub struct Bank<'a>(pub &'a Ledger);
 
@@ -22,6 +24,8 @@ pub struct Audit {
     /// How many transfers had each course.
     courses: BTreeMap<String, usize>,
     excused: usize,
+    /// How many lack their refund, since the news of the withdrawal is a dead letter.
+    answered_late: usize,
     faults: Vec<String>,
 }
 
@@ -45,6 +49,20 @@ impl Bank<'_> {
         self.0.write(excuse).await
     }
 
+    /// The transfers whose money was withdrawn only after their ended saga had been cleaned away.
+    async fn answered_late(&self) -> Result<HashSet<i64>, Error> {
+        let database = &self.0.database;
+        let letters: Vec<(i64, String)> =
+            database.query(database.sql("read the late answers", LATE_ANSWERS)).await?;
+        let late = letters.into_iter().filter_map(|(died_micros, payload)| {
+            let transfer: serde_json::Value = serde_json::from_str(&payload).ok()?;
+            let stamp = transfer["stamp"].as_i64()?;
+            // A saga that was forgotten any sooner is a violation.
+            (died_micros - stamp / 1000 >= IDS_KEPT.as_micros() as i64).then_some(stamp)
+        });
+        Ok(late.collect())
+    }
+
     /// How much is left to do.
     pub async fn unsettled(&self) -> Result<i64, Error> {
         // A late copy's move keeps the sum from zero for good. The audit allows for that too.
@@ -53,10 +71,14 @@ impl Bank<'_> {
              having max(at) - min(at) >= {SOONEST_LATE_COPY_SECONDS}000000000"
         );
         let open = format!(
-            "transfers where not excused and stamp not in ({SETTLED}) and stamp not in ({repeated_late})"
+            "select stamp from transfers
+             where not excused and stamp not in ({SETTLED}) and stamp not in ({repeated_late})"
         );
-        let open = self.0.count(&open).await?;
-        Ok(open + self.0.count(UNDER_WAY).await?)
+        let database = &self.0.database;
+        let open: Vec<i64> = database.query(database.sql("find the open transfers", open)).await?;
+        let answered_late = self.answered_late().await?;
+        let open = open.iter().filter(|stamp| !answered_late.contains(stamp)).count();
+        Ok(open as i64 + self.0.count(UNDER_WAY).await?)
     }
 
     pub async fn audit(&self) -> Result<Audit, Error> {
@@ -70,12 +92,17 @@ impl Bank<'_> {
         }
         let open = "select id from @sagas where status not in ('done', 'unstarted')";
         let open: Vec<String> = database.query(sql(open)).await?;
+        let answered_late = self.answered_late().await?;
         let mut audit = Audit::default();
         for (stamp, is_excused) in
             database.query::<(i64, bool)>(sql("select stamp, excused from transfers")).await?
         {
             let moves = moves.get(&stamp).map(Vec::as_slice).unwrap_or_default();
-            audit.judge(stamp, moves, is_excused, open.contains(&stamp.to_string()));
+            if answered_late.contains(&stamp) && kinds_of(moves) == ["closed", "withdrawn"] {
+                audit.answered_late += 1;
+            } else {
+                audit.judge(stamp, moves, is_excused, open.contains(&stamp.to_string()));
+            }
         }
         let held: i64 =
             database.query::<i64>(sql("select cents from balances")).await?.iter().sum();
@@ -89,11 +116,15 @@ impl Bank<'_> {
     }
 }
 
+fn kinds_of(moves: &[(String, i64, i64)]) -> Vec<&str> {
+    let mut kinds: Vec<_> = moves.iter().map(|(kind, ..)| kind.as_str()).collect();
+    kinds.sort_unstable();
+    kinds
+}
+
 impl Audit {
     fn judge(&mut self, stamp: i64, moves: &[(String, i64, i64)], is_excused: bool, is_open: bool) {
-        let mut kinds: Vec<_> = moves.iter().map(|(kind, ..)| kind.as_str()).collect();
-        kinds.sort_unstable();
-        let course = match kinds[..] {
+        let course = match kinds_of(moves)[..] {
             ["closed"] => Some("never withdrawn"),
             ["closed", "deposited", "withdrawn"] => Some("completed"),
             ["closed", "refunded", "withdrawn"] => Some("refunded"),
@@ -125,10 +156,11 @@ impl Audit {
 impl fmt::Display for Audit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.faults.iter().take(10).try_for_each(|fault| writeln!(f, "{fault}"))?;
-        let Self { courses, excused, faults } = self;
+        let Self { courses, excused, answered_late, faults } = self;
         write!(
             f,
-            "transfers: {courses:?}, {} wrong, {excused} upset by a lagging standby or an expired id",
+            "transfers: {courses:?}, {} wrong, {excused} upset by a lagging standby or an expired id, \
+             {answered_late} with a late answer in the dead letters",
             faults.len()
         )
     }
