@@ -17,6 +17,9 @@ const UNDER_WAY: &str = "(select 1 from @waiting where subscription in ('bank', 
 const LATE_ANSWERS: &str = "select at, payload from @dead
     where subscription = 'transfer' and type like '%bank.withdrawn' and error like '%ended long ago%'";
 
+/// Its kind and cents, when it was booked, and when the instance that asked for it started.
+type Move = (String, i64, i64, i64);
+
 pub struct Bank<'a>(pub &'a Ledger);
 
 #[derive(Default)]
@@ -34,7 +37,7 @@ impl Bank<'_> {
         let accounts: Vec<_> = (0..ACCOUNTS).map(|account| format!("({account}, 0)")).collect();
         for statement in [
             "create table transfers (stamp bigint primary key, excused boolean not null)".to_owned(),
-            "create table moves (stamp bigint not null, kind varchar(20) not null, cents bigint not null, at bigint not null)".to_owned(),
+            "create table moves (stamp bigint not null, kind varchar(20) not null, cents bigint not null, at bigint not null, started bigint not null)".to_owned(),
             "create table balances (account bigint primary key, cents bigint not null)".to_owned(),
             format!("insert into balances values {}", accounts.join(", ")),
         ] {
@@ -70,9 +73,14 @@ impl Bank<'_> {
             "select stamp from moves group by stamp, kind
              having max(at) - min(at) >= {SOONEST_LATE_COPY_SECONDS}000000000"
         );
+        let started_twice = format!(
+            "select stamp from moves group by stamp
+             having max(started) - min(started) >= {SOONEST_LATE_COPY_SECONDS}000000000"
+        );
         let open = format!(
             "select stamp from transfers
-             where not excused and stamp not in ({SETTLED}) and stamp not in ({repeated_late})"
+             where not excused and stamp not in ({SETTLED}) and stamp not in ({repeated_late})
+               and stamp not in ({started_twice})"
         );
         let database = &self.0.database;
         let open: Vec<i64> = database.query(database.sql("find the open transfers", open)).await?;
@@ -84,9 +92,10 @@ impl Bank<'_> {
     pub async fn audit(&self) -> Result<Audit, Error> {
         let database = &self.0.database;
         let sql = |select| database.sql("read the bank", select);
-        let mut moves: HashMap<i64, Vec<(String, i64, i64)>> = HashMap::new();
-        for (stamp, one) in
-            database.query(sql("select stamp, kind, cents, at from moves order by at")).await?
+        let mut moves: HashMap<i64, Vec<Move>> = HashMap::new();
+        for (stamp, one) in database
+            .query(sql("select stamp, kind, cents, at, started from moves order by at"))
+            .await?
         {
             moves.entry(stamp).or_default().push(one);
         }
@@ -106,7 +115,7 @@ impl Bank<'_> {
         }
         let held: i64 =
             database.query::<i64>(sql("select cents from balances")).await?.iter().sum();
-        let moved: i64 = moves.values().flatten().map(|(_, cents, _)| cents).sum();
+        let moved: i64 = moves.values().flatten().map(|(_, cents, ..)| cents).sum();
         if held != moved {
             audit
                 .faults
@@ -116,26 +125,27 @@ impl Bank<'_> {
     }
 }
 
-fn kinds_of(moves: &[(String, i64, i64)]) -> Vec<&str> {
+fn kinds_of(moves: &[Move]) -> Vec<&str> {
     let mut kinds: Vec<_> = moves.iter().map(|(kind, ..)| kind.as_str()).collect();
     kinds.sort_unstable();
     kinds
 }
 
 impl Audit {
-    fn judge(&mut self, stamp: i64, moves: &[(String, i64, i64)], is_excused: bool, is_open: bool) {
+    fn judge(&mut self, stamp: i64, moves: &[Move], is_excused: bool, is_open: bool) {
         let course = match kinds_of(moves)[..] {
             ["closed"] => Some("never withdrawn"),
             ["closed", "deposited", "withdrawn"] => Some("completed"),
             ["closed", "refunded", "withdrawn"] => Some("refunded"),
             _ => None,
         };
-        let is_balanced = moves.iter().map(|(_, cents, _)| cents).sum::<i64>() == 0;
+        let is_balanced = moves.iter().map(|(_, cents, ..)| cents).sum::<i64>() == 0;
         // A copy that comes after its id has expired is handled again, as the guarantees allow.
         let seconds = (crate::words::stamp() - stamp) / 1_000_000_000;
-        let has_late_copy = moves.iter().any(|(kind, _, at)| {
-            moves.iter().any(|(other, _, before)| {
-                other == kind && (at - before) / 1_000_000_000 >= SOONEST_LATE_COPY_SECONDS
+        let is_long = |nanoseconds: i64| nanoseconds / 1_000_000_000 >= SOONEST_LATE_COPY_SECONDS;
+        let has_late_copy = moves.iter().any(|(kind, _, at, started)| {
+            moves.iter().any(|(other, _, before, started_before)| {
+                (other == kind && is_long(at - before)) || is_long(started - started_before)
             })
         });
         let has_started_again = is_open && course.is_some() && seconds >= SOONEST_LATE_COPY_SECONDS;

@@ -23,6 +23,8 @@ struct Transfer {
     from: i64,
     to: i64,
     cents: i64,
+    /// When its instance started. A copy that comes after the ids have expired starts another.
+    started: i64,
 }
 
 macro_rules! events {
@@ -48,22 +50,23 @@ events! {
 #[derive(Serialize, Deserialize, SagaState)]
 #[saga(name = "bank.transfer")]
 enum Stage {
-    Unapproved,
+    Unapproved(Transfer),
     Withdrawing(Transfer),
     Depositing(Transfer),
 }
 
 fn asked(asked: Envelope<Asked>, step: &mut Step) -> Turn<Stage> {
-    step.set_timer(PATIENCE, TimedOut(asked.0));
-    Ok(Next::To(Stage::Unapproved))
+    let transfer = Transfer { started: stamp(), ..asked.0 };
+    step.set_timer(PATIENCE, TimedOut(transfer));
+    Ok(Next::To(Stage::Unapproved(transfer)))
 }
 
-fn approved(stage: Stage, approved: Envelope<Approved>, step: &mut Step) -> Turn<Stage> {
+fn approved(stage: Stage, _: Envelope<Approved>, step: &mut Step) -> Turn<Stage> {
     // Ids are kept so briefly here that a copy can come while the instance is still open.
-    let Stage::Unapproved = stage else { return Ok(Next::Stay) };
-    step.publish(Withdraw(approved.0));
-    step.set_timer(PATIENCE, TimedOut(approved.0));
-    Ok(Next::To(Stage::Withdrawing(approved.0)))
+    let Stage::Unapproved(transfer) = stage else { return Ok(Next::Stay) };
+    step.publish(Withdraw(transfer));
+    step.set_timer(PATIENCE, TimedOut(transfer));
+    Ok(Next::To(Stage::Withdrawing(transfer)))
 }
 
 fn withdrawn(_: Stage, withdrawn: Envelope<Withdrawn>, step: &mut Step) -> Turn<Stage> {
@@ -79,7 +82,7 @@ fn close(transfer: Transfer, step: &mut Step) -> Turn<Stage> {
 
 fn failed<C>(stage: Stage, _: Envelope<Failed<C>>, step: &mut Step) -> Turn<Stage> {
     match stage {
-        Stage::Unapproved => Err(HandlerError::permanent("it has sent no command")),
+        Stage::Unapproved(_) => Err(HandlerError::permanent("it has sent no command")),
         Stage::Withdrawing(transfer) => close(transfer, step),
         Stage::Depositing(transfer) => {
             step.publish(Refund(transfer));
@@ -119,9 +122,9 @@ fn trouble<C: ferrybox::Refusable<Refusal = String>>(
 
 on_each_database! {
     async fn book(conn: &mut Conn, transfer: Transfer, kind: &str, account: i64, cents: i64) -> Result<(), HandlerError> {
-        let Transfer { stamp: transfer, .. } = transfer;
+        let Transfer { stamp: transfer, started, .. } = transfer;
         Ok(conn.batch_execute(&format!(
-            "insert into moves values ({transfer}, '{kind}', {cents}, {});
+            "insert into moves values ({transfer}, '{kind}', {cents}, {}, {started});
              update balances set cents = cents + {cents} where account = {account}",
             stamp()
         )).await?)
@@ -159,7 +162,7 @@ on_each_database! {
             let longest_ms = if options.rate.is_some() { 400 } else { 2000 };
             tokio::time::sleep(Duration::from_millis(fastrand::u64(..longest_ms))).await;
             let account = || fastrand::i64(0..ACCOUNTS);
-            let transfer = Transfer { stamp: stamp(), from: account(), to: account(), cents: fastrand::i64(1..1000) };
+            let transfer = Transfer { stamp: stamp(), from: account(), to: account(), cents: fastrand::i64(1..1000), started: 0 };
             conn.transaction(async |conn| {
                 conn.batch_execute(&format!("insert into transfers values ({}, false)", transfer.stamp)).await?;
                 if transfer.stamp / 100 % 10 > 0 {
