@@ -238,7 +238,8 @@ impl Client {
                     return Err(refused(attempted(), cause));
                 }
                 Err((GetStreamErrorKind::Request, cause)) => {
-                    let hint = "if that lasts, check the `domain`, and the user's rights";
+                    let hint = "if that lasts, check that the server runs with `--jetstream`, \
+                                the `domain`, and the user's rights";
                     unavailable(attempted(), format!("{cause}; {hint}"))
                 }
                 Err((_, cause)) => return Err(Error::new(ErrorKind::Setup, attempted(), cause)),

@@ -125,7 +125,8 @@ impl Pulls {
             if message.status == Some(StatusCode::TIMEOUT) || description.contains("Leadership") {
                 return Ok(None);
             }
-            return Err(failed(format!("the server answered {:?} {description}", message.status)));
+            let status = message.status.map(|status| format!("{status} ")).unwrap_or_default();
+            return Err(failed(format!("the server answered {status}{description}")));
         };
         self.expected = self.expected.saturating_sub(1);
         self.largest_seen = self.largest_seen.max(Some(message.length));
