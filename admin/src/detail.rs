@@ -132,7 +132,7 @@ impl Admin {
         Ok(Some(Detail {
             failures: self.failures(id).await?,
             actions: self.actions_on(id).await?,
-            originals: self.originals(message.as_ref()).await?,
+            originals: self.originals(id).await?,
             message: message.map(|message| message.masked()),
             states,
             cause,
@@ -166,21 +166,22 @@ impl Admin {
         Ok(found.into_iter().map(failure).collect())
     }
 
-    /// Only the message says what to mask in them.
-    async fn originals(&self, message: Option<&Message>) -> Result<Vec<Original>, Error> {
-        let Some(message) = message else { return Ok(Vec::new()) };
-        let text =
-            |payload: bytes::Bytes| payload_text(&message.clone().with_payload(payload).masked());
-        let original = |(subscription, at, payload, edited)| Original {
-            subscription,
-            at,
-            payload: text(payload),
-            edited: text(edited),
-        };
-        Ok(detail::originals(&self.database, message.id())
-            .await?
-            .into_iter()
-            .map(original)
-            .collect())
+    async fn originals(&self, id: EventId) -> Result<Vec<Original>, Error> {
+        let edits = detail::originals(&self.database, id).await?;
+        if edits.is_empty() {
+            return Ok(Vec::new());
+        }
+        let fields = self.sensitive_fields().await?;
+        let mut originals = Vec::new();
+        for (subscription, at, event_type, masked, payload, edited) in edits {
+            let mut message = fields.mark(Message::raw(event_type, payload));
+            if let Some(names) = &masked {
+                message.mark_sensitive(names);
+            }
+            let payload = payload_text(&message.masked());
+            let edited = payload_text(&message.with_payload(edited).masked());
+            originals.push(Original { subscription, at, payload, edited });
+        }
+        Ok(originals)
     }
 }

@@ -1,6 +1,6 @@
 //! Mends a dead letter's payload.
 
-use ferrybox_core::{Error, ErrorKind, Message, limits};
+use ferrybox_core::{Error, ErrorKind, Message, attribute, limits};
 
 use crate::detail::payload_text;
 use crate::entry::Found;
@@ -35,7 +35,8 @@ impl Admin {
         let mut logging = Logging::new(self);
         let (database, transaction) = (&self.database, self.database.transaction().await?);
         let mut batch = Batch { database, transaction, targets: Vec::new() };
-        batch.edit_dead(entry.row, logging.id, edited.payload()).await?;
+        let masked = message.attribute(attribute::MASKED);
+        batch.edit_dead(entry.row, logging.id, masked, edited.payload()).await?;
         let ids = batch::apply(&mut batch, Action::Replay, State::Dead).await?;
         let whose = entry.subscription.as_deref().unwrap_or("the relay");
         let describe = |_| format!("edit and replay the dead letter {} of {whose}", entry.id);

@@ -199,11 +199,13 @@ impl Batch<'_> {
         .await
     }
 
-    /// Makes the dead letter in `row` its target, with a new payload. The old one is kept for `action`.
+    /// Makes the dead letter in `row` its target, with a new payload. The old one is kept for `action`,
+    /// with the names of its `masked` fields.
     pub(crate) async fn edit_dead(
         &mut self,
         row: Option<i64>,
         action: Uuid,
+        masked: Option<&str>,
         payload: &bytes::Bytes,
     ) -> Result<(), Error> {
         let database = self.database;
@@ -217,10 +219,12 @@ impl Batch<'_> {
             sql("select seq, id, subscription, queue from @dead where seq = $row {for_update}");
         self.targets = self.transaction.query(lock).await?;
         let keep = sql(
-            "insert into @originals (action, at, id, subscription, payload, edited)
-            select $action, {now}, id, subscription, payload, $payload from @dead where seq = $row",
+            "insert into @originals (action, at, id, subscription, type, masked, payload, edited)
+            select $action, {now}, id, subscription, type, $masked, payload, $payload
+            from @dead where seq = $row",
         );
+        let keep = keep.bind("action", action).bind("masked", masked.map(str::to_owned));
         let update = sql("update @dead set payload = $payload where seq = $row");
-        self.transaction.execute_all(vec![keep.bind("action", action), update]).await
+        self.transaction.execute_all(vec![keep, update]).await
     }
 }

@@ -26,12 +26,13 @@ pub(crate) async fn failures(
     database.read(database.sql("read the failures", select).bind("id", id)).await
 }
 
-/// Its latest edits, each with its subscription and time, and the payload before and after.
-pub(crate) async fn originals(
-    database: &Database,
-    id: EventId,
-) -> Result<Vec<(Option<String>, Timestamp, Bytes, Bytes)>, Error> {
-    let select = "select subscription, at, payload, edited from @originals where id = $id order by at desc limit 10";
+/// An edit's subscription and time, the message's type and masked fields, and the payload before and after.
+type Edit = (Option<String>, Timestamp, String, Option<String>, Bytes, Bytes);
+
+/// Its latest edits.
+pub(crate) async fn originals(database: &Database, id: EventId) -> Result<Vec<Edit>, Error> {
+    let select = "select subscription, at, type, masked, payload, edited from @originals
+        where id = $id order by at desc limit 10";
     database.read(database.sql("read the original payloads", select).bind("id", id)).await
 }
 

@@ -68,7 +68,8 @@ pub(super) async fn message(shared: &Shared, id: EventId) -> Result<(), Failure>
 }
 
 pub(super) async fn timeline(shared: &Shared, id: &str) -> Result<(), Failure> {
-    let timeline = shared.admin().await?.timeline(id).await?;
+    let admin = shared.admin().await?;
+    let timeline = admin.timeline(id).await?;
     if timeline.is_cut {
         output::note("This is only a part: a timeline has up to 500 messages.");
     }
@@ -79,7 +80,14 @@ pub(super) async fn timeline(shared: &Shared, id: &str) -> Result<(), Failure> {
         ));
     }
     if timeline.steps.is_empty() {
-        let reason = format!("no message was found with the id or correlation id {id:?}");
+        let is_known = match id.parse() {
+            Ok(id) => admin.show(id).await?.is_some(),
+            Err(_) => false,
+        };
+        let reason = match is_known {
+            true => format!("only the id of {id} is kept here, so it has no timeline; try `show`"),
+            false => format!("no message was found with the id or correlation id {id:?}"),
+        };
         return Err(Failure::NotFound(reason));
     }
     let text = format!("Correlation id {}\n\n{}", timeline.correlation_id, tree(&timeline.steps));

@@ -1,5 +1,8 @@
 //! From an alert to the mend.
 
+use ferrybox::AsyncSqliteConnection;
+use ferrybox::diesel_async::{AsyncConnection, SimpleAsyncConnection};
+
 use crate::Shell;
 use crate::operating::failing_shop;
 
@@ -51,6 +54,14 @@ async fn a_night_call_finds_the_cause_and_mends_it_in_steps() {
     assert!(edited_by("/bin/sed -i s/globex/fine/").status.success());
     kit.run_until_idle().await;
     assert_eq!(dead_ids(&shell), [dead[1].clone()]);
+
+    // A service that only receives has no history.
+    let mut conn = AsyncSqliteConnection::establish(&shell.database()).await.unwrap();
+    conn.batch_execute("pragma busy_timeout = 60000; delete from ferrybox_sent").await.unwrap();
+    let shown = out(&["show", &dead[2]]);
+    assert!(shown.contains("mended") && !shown.contains("\"4111"), "{shown}");
+    let timeline = shell.run(&["timeline", &dead[2]]);
+    assert!(timeline.code == 3 && timeline.err.contains("only the id"), "{}", timeline.err);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -309,6 +309,8 @@ create table if not exists @originals (
     at bigint not null,
     id binary(16) not null,
     subscription varbinary(255),
+    type blob not null,
+    masked mediumblob,
     payload longblob not null,
     edited longblob not null,
     index by_id (id),

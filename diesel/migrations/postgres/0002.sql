@@ -60,12 +60,14 @@ create table @acted_on (
 create index on @acted_on (id);
 create index on @acted_on (at);
 
--- The payload that a dead letter had before an action edited it, and after.
+-- The payload that a dead letter had before an action edited it, and after. `masked` names its sensitive fields.
 create table @originals (
     action uuid primary key,
     at bigint not null,
     id uuid not null,
     subscription text,
+    type text not null,
+    masked text,
     payload bytea not null,
     edited bytea not null
 );

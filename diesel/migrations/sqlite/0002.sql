@@ -63,12 +63,14 @@ create table @acted_on (
 create index @acted_on_by_id on @acted_on (id);
 create index @acted_on_by_at on @acted_on (at);
 
--- The payload that a dead letter had before an action edited it, and after.
+-- The payload that a dead letter had before an action edited it, and after. `masked` names its sensitive fields.
 create table @originals (
     action blob primary key,
     at integer not null,
     id blob not null,
     subscription text,
+    type text not null,
+    masked text,
     payload blob not null,
     edited blob not null
 );

@@ -155,6 +155,15 @@ async fn an_edit_keeps_the_masked_values_and_the_original_and_goes_to_one_subscr
     let detail = admin.show(id).await.unwrap().unwrap();
     assert_eq!((&detail.originals[0].payload, &*detail.actions[0].actor), (&text, "night shift"));
     assert_eq!(detail.actions[0].action, format!("edit and replay the dead letter {id} of x"));
+
+    // A service that only receives has nothing but the id, once the message is handled.
+    for table in ["dead", "sent", "sensitive_fields"] {
+        world.run(&format!("delete from @{table}")).await;
+    }
+    let detail = admin.show(id).await.unwrap().unwrap();
+    assert!(detail.message.is_none());
+    assert_eq!(detail.originals[0].payload, text);
+    assert_eq!(detail.originals[0].edited, text.replace(": 0", ": 250"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
