@@ -15,7 +15,8 @@ const LONGEST_LOCK_WAIT: Duration = Duration::from_secs(40);
 
 impl Dialect {
     /// The SQL that takes ferrybox's tables from `version` (0 for none) to the present one, for
-    /// your own migration tool. Run it in one transaction; on MySQL, send it as one text.
+    /// your own migration tool. Run it in one transaction; on MySQL, send it as one text. Beside
+    /// busy nodes on PostgreSQL, commit at each `-- end of step`.
     pub fn migration_sql(self, namespace: &str, version: u32) -> Result<String, Error> {
         Ok(schema::script(&Vocabulary::new(self, namespace)?, version as usize))
     }
@@ -32,15 +33,18 @@ impl Database {
             })?;
         }
         let (started, mut lock_wait) = (Instant::now(), BRIEF_LOCK_WAIT);
+        let mut done = Vec::new();
         loop {
-            match self.migrate_once(lock_wait).await {
+            match self.take_next_step(&done, lock_wait).await {
+                Ok(Some(step)) => done.push(step),
+                Ok(None) => return Ok(()),
                 Err(error)
                     if error.kind() == ErrorKind::Contention && started.elapsed() < PATIENCE =>
                 {
                     // Where handlers always overlap, it must wait for as long as one takes.
                     lock_wait = 2 * self.outlast_open_handlers(started).await? + BRIEF_LOCK_WAIT;
                 }
-                result => return result,
+                Err(error) => return Err(error),
             }
         }
     }
@@ -88,7 +92,12 @@ impl Database {
         Ok(waiting.elapsed().min(LONGEST_LOCK_WAIT / 2))
     }
 
-    async fn migrate_once(&self, lock_wait: Duration) -> Result<(), Error> {
+    /// Commits the first step that is not `done`, and returns it unless it was the last.
+    async fn take_next_step(
+        &self,
+        done: &[String],
+        lock_wait: Duration,
+    ) -> Result<Option<String>, Error> {
         // A pooled connection would stay tied to this runtime, which may end with the migration.
         let mut transaction = self.begin_on(self.dedicated_session().await?).await?;
         self.lock_migrations(&mut transaction).await?;
@@ -96,11 +105,17 @@ impl Database {
         if version == VERSION && schema::is_incomplete(self, &mut transaction).await? {
             version -= 1;
         }
-        if version < VERSION {
-            transaction.set_deadline(Duration::from_secs(3600));
-            schema::migrate(self, &mut transaction, version, lock_wait).await?;
+        if version >= VERSION {
+            return transaction.commit().await.map(|()| None);
         }
-        transaction.commit().await
+        let mut steps = schema::steps(self.vocabulary(), version);
+        steps.retain(|step| !done.contains(step));
+        if let Some(step) = steps.first() {
+            transaction.set_deadline(Duration::from_secs(3600));
+            schema::migrate(self, &mut transaction, version, step, lock_wait).await?;
+        }
+        transaction.commit().await?;
+        Ok((steps.len() > 1).then(|| steps.remove(0)))
     }
 
     /// Waits until no other node is changing the schema, and keeps them out until the commit.

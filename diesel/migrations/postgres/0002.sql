@@ -1,4 +1,36 @@
 -- It only adds, so nodes of version 1 go on working. It locks no table that a publisher writes.
+-- Those nodes lock the other tables in any order. So `migrate` commits at each marked line, and
+-- holds one table at a time. The steps before the last can run twice.
+
+-- Tells a copy from another event with the same id. It is null in the rows of version 1.
+alter table @processed add column if not exists fingerprint bigint;
+-- end of step
+
+-- The tenant of the queue's first message. It is empty for none, and in the rows of version 1. The
+-- collation keeps the planner from taking this index for the other one, or that for this.
+alter table @queues add column if not exists first_tenant text collate "C" not null default '';
+create index if not exists queues_subscription_first_tenant_due_at_idx
+    on @queues (subscription collate "C", first_tenant, due_at);
+-- end of step
+
+alter table @subscriptions add column if not exists orders_within_tenant boolean not null default false;
+-- end of step
+
+-- A schedule's start, end and closed days, as JSON. Nodes of version 1 do not heed it.
+alter table @schedules add column if not exists calendar text;
+-- end of step
+
+-- These three have no primary key, so a publication would otherwise forbid deleting from them.
+alter table @samples replica identity full;
+-- end of step
+
+alter table @sent replica identity full;
+-- end of step
+
+alter table @actions replica identity full;
+-- It is null in the rows of version 1.
+alter table @actions add column if not exists id uuid;
+-- end of step
 
 -- The types that each subscription has had a handler for, on any node. A node that lacks one keeps
 -- its messages for a node that has it. `dropped` says that the program has given the type up.
@@ -335,26 +367,5 @@ begin
     end loop;
 end
 $$;
-
--- Tells a copy from another event with the same id. It is null in the rows of version 1.
-alter table @processed add column fingerprint bigint;
-
--- It is null in the rows of version 1.
-alter table @actions add column id uuid;
-
--- The tenant of the queue's first message. It is empty for none, and in the rows of version 1. The
--- collation keeps the planner from taking this index for the other one, or that for this.
-alter table @queues add column first_tenant text collate "C" not null default '';
-create index on @queues (subscription collate "C", first_tenant, due_at);
-
-alter table @subscriptions add column orders_within_tenant boolean not null default false;
-
--- A schedule's start, end and closed days, as JSON. Nodes of version 1 do not heed it.
-alter table @schedules add column calendar text;
-
--- These have no primary key, so a publication would otherwise forbid deleting from them.
-alter table @samples replica identity full;
-alter table @actions replica identity full;
-alter table @sent replica identity full;
 
 insert into @version (version, needs) values (2, 1);

@@ -13,6 +13,7 @@ const READING: &str = "read the schema's version";
 const READ_VERSION: &str =
     "select coalesce(max(version), 0), coalesce(max(needs), 0) from @version";
 const WAITING: &str = "wait for another node's migration";
+const END_OF_STEP: &str = "-- end of step";
 
 /// No service works unless it sees their rows.
 const NEEDED_TABLES: [&str; 9] =
@@ -35,14 +36,24 @@ pub(crate) fn script(vocabulary: &Vocabulary, version: usize) -> String {
         .replace("{channel}", &vocabulary.namespace)
 }
 
-/// Runs that script, and waits for `lock_wait` at most for a table that it alters.
+/// That script, in the parts that each get a transaction. With no tables, nobody is in its way.
+pub(crate) fn steps(vocabulary: &Vocabulary, version: usize) -> Vec<String> {
+    let script = script(vocabulary, version);
+    match version {
+        0 => vec![script],
+        _ => script.split(END_OF_STEP).map(str::to_owned).collect(),
+    }
+}
+
+/// Runs one of those steps, and waits for `lock_wait` at most for a table that it alters.
 pub(crate) async fn migrate(
     database: &Database,
     transaction: &mut Session,
     version: usize,
+    step: &str,
     lock_wait: Duration,
 ) -> Result<(), Error> {
-    let mut sql = script(database.vocabulary(), version);
+    let mut sql = step.to_owned();
     if database.engine() == Postgres {
         // Even with `if not exists`, creating a schema takes a right that its owner may lack.
         let schema = database
@@ -94,7 +105,8 @@ pub(crate) async fn open_users(
         Postgres => {
             "select distinct virtualtransaction, pid from pg_locks
              where relation in (to_regclass('@processed'), to_regclass('@sent'), to_regclass('@samples'),
-                     to_regclass('@actions')) and granted
+                     to_regclass('@actions'), to_regclass('@queues'), to_regclass('@subscriptions'),
+                     to_regclass('@schedules')) and granted
                  and database = (select oid from pg_database where datname = current_database())"
         }
         Sqlite | Mysql => return Ok(Vec::new()),
