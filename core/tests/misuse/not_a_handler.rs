@@ -57,7 +57,10 @@ fn main() {
 }
 
 fn cannot_be_cloned() {
-    let unique = Connection;
+    // rustc moves a label of over 140 characters into a note, and this error's label holds the
+    // file's whole path. The long name has it moved wherever the checkout is.
+    struct SomethingThatTheClosureOwnsAndCannotClone;
+    let unique = SomethingThatTheClosureOwnsAndCannotClone;
     on(async move |_: Envelope<Placed>| Ok(drop(unique)));
 }
 
