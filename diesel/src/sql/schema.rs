@@ -102,16 +102,21 @@ pub(crate) async fn open_users(
     session: &mut Session,
 ) -> Result<Vec<(String, Option<i64>)>, Error> {
     let select = match database.engine() {
-        Postgres => {
+        Postgres => format!(
             "select distinct virtualtransaction, pid from pg_locks
-             where relation in (to_regclass('@processed'), to_regclass('@sent'), to_regclass('@samples'),
-                     to_regclass('@actions'), to_regclass('@queues'), to_regclass('@subscriptions'),
-                     to_regclass('@schedules')) and granted
-                 and database = (select oid from pg_database where datname = current_database())"
-        }
+             where relation in (to_regclass('{}')) and granted
+                 and database = (select oid from pg_database where datname = current_database())",
+            altered_tables(database.vocabulary()).join("'), to_regclass('"),
+        ),
         Sqlite | Mysql => return Ok(Vec::new()),
     };
     session.query(database.sql("look for open handlers", select)).await
+}
+
+/// The first script is left out, since nobody uses the tables before it.
+fn altered_tables(vocabulary: &Vocabulary) -> Vec<&'static str> {
+    let lines = vocabulary.rules.migrations.into_iter().skip(1).flat_map(str::lines);
+    lines.filter_map(|line| line.strip_prefix("alter table ")?.split(' ').next()).collect()
 }
 
 /// It is 0 if there are no tables.
