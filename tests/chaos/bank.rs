@@ -66,6 +66,11 @@ impl Bank<'_> {
         Ok(late.collect())
     }
 
+    /// How many steps have been booked, without their late copies.
+    pub async fn steps(&self) -> Result<i64, Error> {
+        self.0.count("(select distinct stamp, kind from moves) steps").await
+    }
+
     /// How much is left to do.
     pub async fn unsettled(&self) -> Result<i64, Error> {
         // A late copy's move keeps the sum from zero for good. The audit allows for that too.

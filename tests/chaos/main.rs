@@ -3,6 +3,7 @@
 
 mod bank;
 mod cluster;
+mod drain;
 mod faults;
 mod ledger;
 mod nodes;

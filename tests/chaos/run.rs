@@ -1,4 +1,4 @@
-//! The course of a run: faults, perhaps an upgrade among them, and the wait for the backlog.
+//! The course of a run: faults, perhaps an upgrade among them, and the verdict.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -8,12 +8,10 @@ use ferrybox::BoxError;
 use crate::Options;
 use crate::bank::Bank;
 use crate::cluster::Cluster;
-use crate::faults::{Fault, cause, deck, deploy};
-use crate::nodes::{Build, Node, Spec};
-use crate::words::{Role, Version};
+use crate::drain::drain;
+use crate::faults::{Fault, cause, deck};
+use crate::nodes::{Build, Spec};
 
-/// The backlog has not drained if nothing of it is applied for this long.
-const STALL_LIMIT: Duration = Duration::from_secs(90);
 /// Copies that were on their way get this long to show up.
 const AFTERMATH: Duration = Duration::from_secs(3);
 
@@ -111,39 +109,4 @@ async fn renew(cluster: &mut Cluster) -> Result<Upgrade, BoxError> {
     }
     println!("replaced the earlier nodes");
     Ok(Upgrade::Done)
-}
-
-/// Stops the producers, mends everything, and says whether the backlog came to an end.
-async fn drain(cluster: &mut Cluster) -> Result<bool, BoxError> {
-    cluster.nodes.running.retain(|node| node.spec.role != Role::Producer);
-    cluster.nodes.running.iter_mut().for_each(Node::thaw);
-    while deploy(cluster, Version::Second).await? {}
-    println!("{}", cluster.operator.finish().await);
-    let (mut least, mut progressed, mut has_ticks) = (i64::MAX, Instant::now(), false);
-    while progressed.elapsed() < STALL_LIMIT {
-        has_ticks = has_ticks || cluster.ledger.expect_ticks().await.is_ok();
-        let looked = Instant::now();
-        let unapplied = async {
-            cluster.operator.tidy().await?;
-            let (needed, all) = cluster.ledger.unapplied().await?;
-            let unsettled = Bank(&cluster.ledger).unsettled().await?;
-            Ok::<_, ferrybox::Error>((needed + unsettled, all + unsettled))
-        };
-        match unapplied.await {
-            Ok((0, _)) if has_ticks => return Ok(true),
-            Ok((_, count)) if count < least => (least, progressed) = (count, Instant::now()),
-            _ => {}
-        }
-        // Counting a large ledger must not take the machine from the nodes.
-        cluster
-            .nodes
-            .wait(Duration::from_millis(250) + 5 * looked.elapsed().min(AFTERMATH))
-            .await?;
-    }
-    let (events, transfers) =
-        (cluster.ledger.unapplied().await?.0, Bank(&cluster.ledger).unsettled().await?);
-    println!(
-        "{events} events are not applied, and {transfers} transfers or their messages are open"
-    );
-    Ok(false)
 }
