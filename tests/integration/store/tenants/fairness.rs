@@ -15,9 +15,11 @@ fn metered(seen: &Seen, calls: &Arc<Semaphore>) -> Subscription {
 }
 
 /// No handler ends until both tenants' messages have left the transport, which holds ten at a time.
+/// There is one slot, so that the flood cannot use up the calls while the quiet tenant's claim is slow.
 pub(crate) async fn a_quiet_tenant_gets_past_a_flood(transport: impl Transport) {
     let (world, seen, calls) = (World::new().await, Seen::default(), Arc::new(Semaphore::new(0)));
-    let builder = world.service(transport).subscription(metered(&seen, &calls).fair());
+    let subscription = metered(&seen, &calls).concurrency(1).fair();
+    let builder = world.service(transport).subscription(subscription);
     let _service = start(builder.configure(|settings| settings.handlers.prefetch = 10)).await;
     world.publish(many("flood", 100)).await;
     world.publish(many("quiet", 1)).await;
