@@ -1,4 +1,4 @@
-//! A loopback proxy that can cut or silently stall its connections.
+//! A loopback proxy that can cut or silently stall its connections, or change what the server says.
 
 use std::sync::Arc;
 
@@ -18,11 +18,15 @@ pub enum Mode {
     Stall,
 }
 
+/// Changes one piece of what the server sends.
+pub type Rewrite = fn(&mut Vec<u8>);
+
 pub struct Proxy {
     port: u16,
     target: Arc<watch::Sender<String>>,
     mode: watch::Sender<Mode>,
     allowance: Allowance,
+    rewrite: Arc<Mutex<Option<Rewrite>>>,
     accepting: JoinHandle<()>,
 }
 
@@ -57,14 +61,17 @@ impl Proxy {
             (Arc::new(watch::Sender::new(String::new())), watch::Sender::new(Mode::Pass));
         let allowance = Allowance(Arc::default(), mode.clone());
         let (to, modes, shared) = (target.clone(), mode.subscribe(), allowance.clone());
+        let rewrite = Arc::<Mutex<_>>::default();
+        let rewrites = rewrite.clone();
         let accepting = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
-                connections.spawn(relay(client, to.clone(), modes.clone(), shared.clone()));
+                let (allowance, rewrite) = (shared.clone(), rewrites.clone());
+                connections.spawn(relay(client, to.clone(), modes.clone(), allowance, rewrite));
                 while connections.try_join_next().is_some() {}
             }
         });
-        Self { port, target, mode, allowance, accepting }
+        Self { port, target, mode, allowance, rewrite, accepting }
     }
 
     pub fn port(&self) -> u16 {
@@ -85,6 +92,10 @@ impl Proxy {
     pub fn stall_after(&self, bytes: usize) {
         *self.allowance.0.lock() = Some(bytes);
     }
+
+    pub fn rewrite_answers(&self, rewrite: Option<Rewrite>) {
+        *self.rewrite.lock() = rewrite;
+    }
 }
 
 impl Drop for Proxy {
@@ -98,6 +109,7 @@ async fn relay(
     target: Arc<watch::Sender<String>>,
     mut mode: watch::Receiver<Mode>,
     allowance: Allowance,
+    rewrite: Arc<Mutex<Option<Rewrite>>>,
 ) -> std::io::Result<()> {
     // One that comes during a stall is led to wherever the server is afterwards.
     let _ = mode.wait_for(|mode| *mode != Mode::Stall).await;
@@ -106,8 +118,8 @@ async fn relay(
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
-    let up = copy(from_client, to_server, mode.clone(), &allowance);
-    let down = copy(from_server, to_client, mode.clone(), &allowance);
+    let up = copy(from_client, to_server, mode.clone(), &allowance, || None);
+    let down = copy(from_server, to_client, mode.clone(), &allowance, || *rewrite.lock());
     tokio::select! {
         biased;
         _ = mode.wait_for(|mode| *mode == Mode::Cut) => Ok(()),
@@ -121,6 +133,7 @@ async fn copy(
     mut to: WriteHalf<'_>,
     mut mode: watch::Receiver<Mode>,
     allowance: &Allowance,
+    rewrite: impl Fn() -> Option<Rewrite>,
 ) -> std::io::Result<()> {
     let mut buffer = vec![0; 64 << 10];
     loop {
@@ -129,6 +142,13 @@ async fn copy(
         if mode.wait_for(|mode| *mode != Mode::Stall).await.is_err() || count == 0 {
             return Ok(());
         }
-        to.write_all(&buffer[..count]).await?;
+        match rewrite() {
+            None => to.write_all(&buffer[..count]).await?,
+            Some(rewrite) => {
+                let mut piece = buffer[..count].to_vec();
+                rewrite(&mut piece);
+                to.write_all(&piece).await?;
+            }
+        }
     }
 }

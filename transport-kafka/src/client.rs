@@ -174,7 +174,7 @@ impl Client {
         }
     }
 
-    /// After a fatal error every send fails, so the producer is then replaced.
+    /// A producer that has had a fatal error, or is stranded, never sends again, so it is replaced.
     fn keep(
         &self,
         place: &Mutex<Option<Producer>>,
@@ -184,6 +184,7 @@ impl Client {
         let mut current = place.lock();
         if let Some(producer) = &*current
             && producer.get()?.client().fatal_error().is_none()
+            && !producer.get()?.context().is_stranded()
         {
             return Ok(producer.clone());
         }
@@ -192,7 +193,7 @@ impl Client {
             config.set(*name, value.to_string());
         }
         let is_for_runs = settings.contains(&GAPLESS);
-        let created = config.create_with_context(Reports::new(self.config.tokens(), is_for_runs));
+        let created = config.create_with_context(Reports::new(&self.config, is_for_runs));
         let created = created.map_err(|error| bad_setting("create the Kafka producer", error))?;
         let created = Arc::new(DroppedApart(Some(created)));
         hasten_id(Arc::downgrade(&created), topic.to_owned());

@@ -59,6 +59,8 @@ const PRODUCER: [(&str, &str); 8] = [
     ("socket.nagle.disable", "true"),
 ];
 
+const STATISTICS_INTERVAL: &str = "statistics.interval.ms";
+
 const CONSUMER: [(&str, &str); 11] = [
     // An offset is stored only once everything before it is settled.
     ("enable.auto.offset.store", "false"),
@@ -188,8 +190,17 @@ impl Config {
         config
     }
 
+    pub(crate) fn asks_for_statistics(&self) -> bool {
+        self.get(STATISTICS_INTERVAL).is_some_and(|millis| millis != "0")
+    }
+
     pub(crate) fn producer(&self) -> ClientConfig {
-        self.with(&PRODUCER)
+        let mut config = self.with(&PRODUCER);
+        // Nothing else shows that a producer is stranded.
+        if !self.asks_for_statistics() {
+            config.set(STATISTICS_INTERVAL, "2000");
+        }
+        config
     }
 
     pub(crate) fn admin(&self) -> ClientConfig {

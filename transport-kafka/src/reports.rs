@@ -1,14 +1,17 @@
 //! What librdkafka tells a producer.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use ferrybox_core::{Error, ErrorKind};
 use parking_lot::Mutex;
-use rdkafka::ClientContext;
 use rdkafka::client::DefaultClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
+use rdkafka::{ClientContext, Statistics};
 use tokio::sync::mpsc;
 
+use crate::config::Config;
 use crate::failure::failed;
 use crate::token::{Tokens, gives_tokens};
 
@@ -45,11 +48,25 @@ pub(crate) struct Reports {
     last_error: Mutex<Option<String>>,
     /// Its failures are routine, though librdkafka calls them fatal, so they are only for debugging.
     is_for_runs: bool,
+    shows_statistics: bool,
+    is_stranded: AtomicBool,
 }
 
 impl Reports {
-    pub(crate) fn new(tokens: Tokens, is_for_runs: bool) -> Self {
-        Self { tokens, last_error: Mutex::default(), is_for_runs }
+    pub(crate) fn new(config: &Config, is_for_runs: bool) -> Self {
+        Self {
+            tokens: config.tokens(),
+            last_error: Mutex::default(),
+            is_for_runs,
+            shows_statistics: config.asks_for_statistics(),
+            is_stranded: false.into(),
+        }
+    }
+
+    /// Whether it has no broker left to ask. A cluster whose brokers are all fenced lists none.
+    /// librdkafka then forgets every address, even those it began with, and reports no error.
+    pub(crate) fn is_stranded(&self) -> bool {
+        self.is_stranded.load(SeqCst)
     }
 
     /// A failed request says only that no broker answered. The reason came earlier, as an error.
@@ -84,6 +101,17 @@ impl ClientContext for Reports {
         let is_routine = self.is_for_runs || is_reconnecting(facility, line);
         let level = if is_routine { RDKafkaLogLevel::Debug } else { level };
         DefaultClientContext.log(level, facility, line);
+    }
+
+    fn stats(&self, statistics: Statistics) {
+        let mut sources = statistics.brokers.values().map(|broker| broker.source.as_str());
+        let knows_a_broker = sources.any(|source| matches!(source, "configured" | "learned"));
+        if !knows_a_broker && !self.is_stranded.swap(true, SeqCst) {
+            tracing::warn!("Kafka has listed no brokers, so a producer starts over from the URL");
+        }
+        if self.shows_statistics {
+            DefaultClientContext.stats(statistics);
+        }
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
