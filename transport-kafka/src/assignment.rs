@@ -21,6 +21,9 @@ use crate::topic_id::TopicId;
 /// How long running handlers get to finish before their partition goes to another member.
 const HANDOVER_TIME: Duration = Duration::from_secs(1);
 
+/// How librdkafka says that it will not start some partitions. It stays in the group, and keeps them.
+const NO_OFFSETS: &str = "Failed to fetch committed offset";
+
 pub(crate) type Consumer = BaseConsumer<Member>;
 
 /// librdkafka's handle on the assignment.
@@ -42,6 +45,8 @@ pub(crate) struct Assignment {
     pub(crate) topic_id: TopicId,
     /// Whether it has partitions whose committed offsets it has not looked at.
     has_new_partitions: AtomicBool,
+    /// Why some of its partitions will never be read.
+    pub(crate) unstarted: Mutex<Option<String>>,
     shows_debugging: bool,
     pub(crate) tokens: Tokens,
 }
@@ -55,6 +60,7 @@ impl Assignment {
             stopped: false.into(),
             topic_id: TopicId::default(),
             has_new_partitions: false.into(),
+            unstarted: Mutex::default(),
             shows_debugging,
             tokens,
         }
@@ -137,6 +143,9 @@ impl ClientContext for Member {
 
     fn error(&self, error: KafkaError, reason: &str) {
         tracing::debug!(%error, reason, "a Kafka consumer reported an error");
+        if reason.starts_with(NO_OFFSETS) {
+            *self.unstarted.lock() = Some(reason.to_owned());
+        }
     }
 }
 

@@ -190,6 +190,9 @@ fn poll(consumer: &Consumer, sink: &Sink, role: Role, attempted: &str) -> Result
                 if is_fatal || !error.is_transient() {
                     return Err(error);
                 }
+                if let Some(reason) = assignment.unstarted.lock().take() {
+                    return Err(Error::new(ErrorKind::Unavailable, attempted, reason));
+                }
                 tracing::debug!(%error, "librdkafka will try again");
             }
             None => {}

@@ -1,6 +1,7 @@
 //! Brokers as they are really set up: limits, policies, rights and other teams' topics.
 
 mod kafka;
+mod kafka_coordinator;
 mod kafka_fencing;
 pub mod kafka_runs;
 mod nats;
