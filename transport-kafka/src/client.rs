@@ -184,7 +184,7 @@ impl Client {
         let mut current = place.lock();
         if let Some(producer) = &*current
             && producer.get()?.client().fatal_error().is_none()
-            && !producer.get()?.context().is_stranded()
+            && !producer.get()?.context().stranding.is_stranded()
         {
             return Ok(producer.clone());
         }

@@ -12,6 +12,7 @@ mod offsets;
 mod producer;
 mod reports;
 mod runs;
+mod stranding;
 mod token;
 mod topic_id;
 mod visitor;

@@ -1,6 +1,6 @@
 //! What librdkafka tells a producer.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Instant;
 
 use ferrybox_core::{Error, ErrorKind};
 use parking_lot::Mutex;
@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 
 use crate::config::Config;
 use crate::failure::failed;
+use crate::stranding::Stranding;
 use crate::token::{Tokens, gives_tokens};
 
 /// What librdkafka says when a login or a certificate is rejected, as opposed to a cut connection.
@@ -49,7 +50,7 @@ pub(crate) struct Reports {
     /// Its failures are routine, though librdkafka calls them fatal, so they are only for debugging.
     is_for_runs: bool,
     shows_statistics: bool,
-    is_stranded: AtomicBool,
+    pub(crate) stranding: Stranding,
 }
 
 impl Reports {
@@ -59,14 +60,8 @@ impl Reports {
             last_error: Mutex::default(),
             is_for_runs,
             shows_statistics: config.asks_for_statistics(),
-            is_stranded: false.into(),
+            stranding: Stranding::new(Instant::now()),
         }
-    }
-
-    /// Whether it has no broker left to ask. A cluster whose brokers are all fenced lists none.
-    /// librdkafka then forgets every address, even those it began with, and reports no error.
-    pub(crate) fn is_stranded(&self) -> bool {
-        self.is_stranded.load(SeqCst)
     }
 
     /// A failed request says only that no broker answered. The reason came earlier, as an error.
@@ -104,11 +99,7 @@ impl ClientContext for Reports {
     }
 
     fn stats(&self, statistics: Statistics) {
-        let mut sources = statistics.brokers.values().map(|broker| broker.source.as_str());
-        let knows_a_broker = sources.any(|source| matches!(source, "configured" | "learned"));
-        if !knows_a_broker && !self.is_stranded.swap(true, SeqCst) {
-            tracing::warn!("Kafka has listed no brokers, so a producer starts over from the URL");
-        }
+        self.stranding.read(&statistics, Instant::now());
         if self.shows_statistics {
             DefaultClientContext.stats(statistics);
         }

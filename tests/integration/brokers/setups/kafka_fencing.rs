@@ -1,6 +1,8 @@
 //! A broker that has missed its heartbeats to the controller is fenced, and left out of the list of
 //! brokers. It still answers, so with all of them fenced a client gets an empty list.
 
+use std::sync::atomic::AtomicUsize;
+
 use ferrybox_tests::proxy::Proxy;
 use ferrybox_tests::servers::Private;
 use futures_util::future::join_all;
@@ -16,6 +18,8 @@ const LIST_LENGTH: usize = START_OF_LIST.len() + 4 + 1 + 1;
 const EMPTY_LIST: u8 = 1;
 const CLIENTS: usize = 48;
 
+static LISTS_EMPTIED: AtomicUsize = AtomicUsize::new(0);
+
 fn list_no_brokers(piece: &mut Vec<u8>) {
     let is_list = |bytes: &[u8]| bytes.starts_with(START_OF_LIST);
     while let Some(found) = piece.windows(LIST_LENGTH).skip(LIST_AT).position(is_list) {
@@ -23,6 +27,7 @@ fn list_no_brokers(piece: &mut Vec<u8>) {
         let shorter = length - (LIST_LENGTH as u32 - 1);
         piece[found..found + 4].copy_from_slice(&shorter.to_be_bytes());
         piece.splice(found + LIST_AT..found + LIST_AT + LIST_LENGTH, [EMPTY_LIST]);
+        LISTS_EMPTIED.fetch_add(1, SeqCst);
     }
 }
 
@@ -34,16 +39,20 @@ async fn a_broker_that_listed_no_brokers_is_found_again() {
     let url = proxy.front(private.get("KAFKA_URL"));
     let clients: Vec<_> = (0..CLIENTS).map(|_| transport(&url)).collect();
     let spec = SubscriptionSpec::new("x", Vec::new());
-    let all_ask = async || {
-        let answers = join_all(clients.iter().map(|client| client.backlog(&spec))).await;
-        answers.iter().all(Result::is_ok)
+    let ask = async |client: &Arc<dyn Transport>| {
+        eventually("it is answered", async || client.backlog(&spec).await.is_ok()).await;
     };
-    eventually("all have learned the brokers", all_ask).await;
+    let all_ask = || join_all(clients.iter().map(&ask));
+    all_ask().await;
 
     proxy.rewrite_answers(Some(list_no_brokers));
-    all_ask().await;
+    eventually("they are told of no brokers", async || {
+        join_all(clients.iter().map(|client| client.backlog(&spec))).await;
+        LISTS_EMPTIED.load(SeqCst) >= CLIENTS
+    })
+    .await;
     proxy.rewrite_answers(None);
-    eventually("all are answered again", all_ask).await;
+    all_ask().await;
 
     let seen = Seen::default();
     let builder = Service::builder("test", clients[0].clone());
