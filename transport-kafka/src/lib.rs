@@ -43,6 +43,8 @@ impl Kafka {
     /// `scram-sha-256`, `scram-sha-512` or `oauthbearer`), `token_file`, those of [`BrokerUrl`](ferrybox_core::transport::BrokerUrl),
     /// and any librdkafka setting, such as `compression.type=zstd`.
     pub fn new(url: &str) -> Result<Self, Error> {
+        // Started by librdkafka, OpenSSL would free its state at exit, under threads that still use it.
+        openssl_sys::init();
         Ok(Self(Arc::new(Client::new(Config::from_url(url)?))))
     }
 
