@@ -9,7 +9,7 @@ use rdkafka::producer::BaseRecord;
 use tokio::sync::mpsc;
 
 use crate::client::{Client, Producer, Purpose};
-use crate::reports::{Receipt, Report};
+use crate::reports::{PRESUMED, Receipt, Report};
 use crate::wire;
 
 pub(crate) fn send(client: &Arc<Client>, messages: Vec<Message>) -> Outcomes {
@@ -59,8 +59,7 @@ async fn enqueue(
     let producer = client.producer_for(&topic, messages.len())?;
     let (reports, mut receiver) = mpsc::unbounded_channel();
     for (position, (_, message)) in messages.iter().enumerate() {
-        let receipt = Receipt { position, is_alone: false, reports: reports.clone() };
-        start(&producer, &topic, message, Box::new(receipt))?;
+        start(&producer, &topic, message, Receipt::new(position, &reports))?;
     }
     // Dropping a producer discards what it has not sent, so both are kept to the end.
     let (mut lone, mut is_too_large) = (None, false);
@@ -78,6 +77,14 @@ async fn enqueue(
                 is_too_large |= error.rdkafka_error_code() != Some(Code::InvalidRecord);
                 let producer = lone.get_or_insert_with(|| client.lone_producer(&topic)).clone();
                 match producer.and_then(|producer| start(&producer, &topic, message, receipt)) {
+                    Ok(_) => return ready(None),
+                    Err(error) => SendOutcome::Unknown(error),
+                }
+            }
+            // Its key's next message waits for this one, so sending it again swaps nothing.
+            Some(error) if error == PRESUMED && !receipt.is_alone && !receipt.was_presumed => {
+                receipt.was_presumed = true;
+                match start(&producer, &topic, message, receipt) {
                     Ok(_) => return ready(None),
                     Err(error) => SendOutcome::Unknown(error),
                 }

@@ -8,7 +8,7 @@ use rdkafka::client::DefaultClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
-use rdkafka::{ClientContext, Statistics};
+use rdkafka::{ClientContext, Message as _, Offset, Statistics};
 use tokio::sync::mpsc;
 
 use crate::config::Config;
@@ -27,17 +27,26 @@ const REJECTIONS: [&str; 7] = [
     "certificate unknown",
 ];
 
+/// Stands for a success that has no offset. librdkafka takes one batch's success as proof of those before it.
+/// But a broker that does not know the producer yet may refuse its first batch and take the second.
+pub(crate) const PRESUMED: KafkaError = KafkaError::MessageProduction(Code::NoOffset);
+
 /// What goes with a message to librdkafka, and comes back with its outcome.
 pub(crate) struct Receipt {
     /// Its place in the batch.
     pub(crate) position: usize,
     pub(crate) is_alone: bool,
-    pub(crate) reports: mpsc::UnboundedSender<Report>,
+    pub(crate) was_presumed: bool,
+    reports: mpsc::UnboundedSender<Report>,
 }
 
 pub(crate) type Report = (Box<Receipt>, Option<KafkaError>);
 
 impl Receipt {
+    pub(crate) fn new(position: usize, reports: &mpsc::UnboundedSender<Report>) -> Box<Self> {
+        Box::new(Self { position, is_alone: false, was_presumed: false, reports: reports.clone() })
+    }
+
     pub(crate) fn report(self: Box<Self>, error: Option<KafkaError>) {
         let _ = self.reports.clone().send((self, error));
     }
@@ -120,6 +129,10 @@ impl ProducerContext for Reports {
     type DeliveryOpaque = Box<Receipt>;
 
     fn delivery(&self, result: &DeliveryResult<'_>, receipt: Self::DeliveryOpaque) {
-        receipt.report(result.as_ref().err().map(|(error, _)| error.clone()));
+        receipt.report(match result {
+            Ok(sent) if Offset::from_raw(sent.offset()) == Offset::Invalid => Some(PRESUMED),
+            Ok(_) => None,
+            Err((error, _)) => Some(error.clone()),
+        });
     }
 }

@@ -57,7 +57,7 @@ impl Run<'_> {
     async fn send_up_to(&mut self, end: usize) -> Result<(), Error> {
         let (reports, mut receiver) = mpsc::unbounded_channel();
         for position in self.confirmed..end {
-            let receipt = Box::new(Receipt { position, is_alone: false, reports: reports.clone() });
+            let receipt = Receipt::new(position, &reports);
             if !start(&self.producer, self.topic, &self.messages[position], receipt)? {
                 break;
             }

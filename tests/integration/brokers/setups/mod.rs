@@ -3,6 +3,7 @@
 mod kafka;
 mod kafka_coordinator;
 mod kafka_fencing;
+mod kafka_first_batch;
 pub mod kafka_runs;
 mod nats;
 mod nats_order;
