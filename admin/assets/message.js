@@ -43,7 +43,7 @@ export function message({ id }) {
             section("Payload", payloadBox(payload)),
             section("Headers", h("dl", { class: "card" }, headers.map(([name, value]) => [h("dt", {}, name), h("dd", {}, h("code", {}, value))]))),
           ])
-        : empty("Only its id is kept", "Its payload is not in this database, or its history has expired."),
+        : originals.length === 0 && empty("Only its id is kept", "Its payload is not in this database, or its history has expired."),
       failures.length > 0 && section("Failed attempts", failureTable(failures)),
       actions.length > 0 && section("Actions", actionTable(actions)),
       originals.map((one) => h("div", { class: "columns" }, section(h("h2", {}, "Payload until the edit at ", absolute(one.at)), payloadBox(one.payload)), section("What that edit replayed", payloadBox(one.edited)))),

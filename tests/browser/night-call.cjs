@@ -59,6 +59,15 @@ drive(async (page, origin, { row, see, open, press, act }) => {
   await row("processed").waitFor();
   await see("Payload until the edit at");
 
+  // A database with no outbox has only the edit's payloads, and must not deny having them.
+  const detail = /messages\/[0-9a-f-]{36}\?/;
+  const answer = await (await page.waitForResponse(detail)).json();
+  await page.route(detail, (route) => route.fulfill({ json: { ...answer, event: null } }));
+  await page.getByRole("heading", { name: "Headers" }).waitFor({ state: "detached" });
+  await see("Payload until the edit at");
+  assert.equal(await page.getByText("Only its id is kept").count(), 0);
+  await page.unroute(detail);
+
   // One cause is one row, and a discard takes what its dialog counted.
   await open("Dead letters");
   await row("503 for order N").getByRole("link", { name: "13 messages" }).waitFor();
