@@ -95,11 +95,12 @@ async fn a_browser_clicks_through_every_action() {
         .transaction(async |conn| world.outbox.publish_all_later(conn, delayed).await)
         .await
         .unwrap();
+    world.retrying_reach(3).await;
+    world.dead_reach(5).await;
     eventually("all have settled", async || {
         world.rows("outbox").await == 0 && world.list(State::Waiting).await.len() == 4
     })
     .await;
-    world.dead_reach(5).await;
 
     let nats = ferrybox::transport_from_url(&crate::brokers::fresh_url("nats")).unwrap();
     let bare = start(

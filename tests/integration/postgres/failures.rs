@@ -3,7 +3,9 @@
 use diesel_async::pooled_connection::PoolableConnection;
 use diesel_async::{AsyncConnection, RunQueryDsl, SimpleAsyncConnection};
 use ferrybox::admin::SubscriptionAction;
-use ferrybox::{Envelope, HandlerError, Idempotent, InMemory, Service, State, Subscription};
+use ferrybox::{
+    Envelope, HandlerError, Idempotent, InMemory, Service, Settings, State, Subscription,
+};
 use ferrybox_tests::proxy::{Mode, Proxy};
 use ferrybox_tests::{eventually, with_option};
 
@@ -156,12 +158,15 @@ async fn a_server_that_closes_idle_sessions_leaves_the_service_ready() {
     let world = World::new().await;
     let node = world.through(&with_option(&world.url, "options=-cidle_session_timeout%3D700"));
     let builder = node.service(InMemory::new()).subscribe("x", Idempotent::new(note));
-    let service = start(builder.configure(|settings| settings.poll = ms(1000))).await;
+    // Each loop rests far longer than the server allows, so that none is closed just as it is used.
+    let unhurried =
+        |settings: &mut Settings| (settings.poll, settings.lease) = (ms(3000), ms(9000));
+    let service = start(builder.configure(unhurried)).await;
     let changes = || service.health().loops().iter().map(|one| one.since()).collect::<Vec<_>>();
     let at_start = changes();
-    for number in 0..3 {
+    for number in 0..2 {
         let mut idle =
-            Conn::establish(&with_option(&world.url, "options=-cidle_session_timeout%3D1500"))
+            Conn::establish(&with_option(&world.url, "options=-cidle_session_timeout%3D3500"))
                 .await
                 .unwrap();
         eventually("an idle session is closed", async || PoolableConnection::is_broken(&mut idle))

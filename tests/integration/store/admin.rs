@@ -43,6 +43,8 @@ async fn the_stuck_key_of_one_tenant_is_found_and_retried() {
             of_tenant("globex", 1),
         ])
         .await;
+    world.retrying_reach(1).await;
+    world.effects_reach(1).await;
     eventually("three wait", async || {
         world.rows("outbox").await == 0 && world.rows("waiting").await == 3
     })
@@ -92,11 +94,12 @@ async fn discarding_or_marking_frees_the_key_and_still_skips_copies() {
     let (world, _service, is_fixed) = failing_world().await;
     let firsts = ["a", "b", "dead-a", "dead-b"].map(|tenant| of_tenant(tenant, 0));
     world.publish(firsts.iter().cloned().chain([of_tenant("a", 1), of_tenant("b", 1)])).await;
+    world.retrying_reach(2).await;
+    world.dead_reach(2).await;
     eventually("four wait", async || {
         world.rows("outbox").await == 0 && world.rows("waiting").await == 4
     })
     .await;
-    world.dead_reach(2).await;
     let groups = world.admin.dead_groups().await.unwrap();
     assert_eq!((groups.len(), groups[0].count, &*groups[0].error), (1, 2, "no such account"));
     let states = [Where::Waiting, Where::Waiting, Where::Dead, Where::Dead];

@@ -30,6 +30,8 @@ async fn one_search_finds_every_state_by_whatever_an_operator_has() {
     let stuck = of_acme("shop.a").with_key("stuck").with_correlation_id("request-9");
     let stuck = stuck.with_id(EventId::derive("test", "stuck"));
     world.publish([stuck.clone(), foreign, of_acme("other.c")]).await;
+    world.retrying_reach(1).await;
+    world.dead_reach(1).await;
     eventually("all have settled", async || world.rows("outbox").await == 0).await;
     service.shutdown().await.unwrap();
     world.publish([of_acme("shop.d")]).await;

@@ -15,6 +15,7 @@ async fn with_one_bad_event(wire: impl FnOnce(Subscription) -> Subscription) -> 
         start(world.service(InMemory::new()).subscription(subscription).configure(patient)).await;
     eventually("the outbox is empty", async || world.rows("outbox").await == 0).await;
     world.effects_reach(19 * 30 + 5).await;
+    world.retrying_reach(1).await;
 
     let mut expected = in_order(20, 30);
     expected.insert("7".to_owned(), (0..5).collect());

@@ -210,6 +210,7 @@ async fn a_retrying_message_holds_its_key_and_a_dead_one_releases_it() {
     world.publish(rounds(2, 4)).await;
     eventually("the outbox is empty", async || world.rows("outbox").await == 0).await;
     world.effects_reach(13).await;
+    world.retrying_reach(1).await;
     assert_eq!(
         (world.effects("picky").await["0"].clone(), world.effects("easy").await),
         (vec![0], in_order(2, 4))

@@ -110,6 +110,7 @@ async fn a_late_arrival_for_a_plain_handler_waits_behind_its_keys_retry() {
             async || world.rows("waiting").await > number && world.rows("outbox").await == 0;
         eventually("it waits in the inbox", waits).await;
     }
+    world.retrying_reach(1).await;
     assert_eq!(*calls.lock(), [0]);
     world.advance(2 * hour);
     world.drained().await;

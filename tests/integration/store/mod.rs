@@ -283,6 +283,13 @@ impl World {
         (dead[0].attempts, dead.remove(0).error.unwrap())
     }
 
+    /// Waits until this many wait for a retry. A key's messages may wait before its first has run.
+    pub async fn retrying_reach(&self, count: i64) {
+        let retrying = "select count(*) from @waiting where attempts > 0";
+        eventually(&format!("{count} have failed"), async || self.number(retrying).await >= count)
+            .await;
+    }
+
     /// Waits until a message is listed as stuck, and returns its attempts and error.
     pub async fn the_stuck(&self) -> (u32, String) {
         let mut stuck = None;

@@ -299,7 +299,8 @@ async fn local_occurrences_need_no_broker_and_can_be_kept_from_overlapping() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn history_is_kept_for_a_different_time_for_each_kind() {
-    let world = World::new().await;
+    // Far from the day on which its schedule runs by itself.
+    let world = world_at("2031-05-05T10:00:00Z").await;
     let builder = world
         .service(InMemory::new())
         .subscribe("x", Idempotent::new(note))

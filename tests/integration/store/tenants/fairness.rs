@@ -62,6 +62,8 @@ async fn with_backlog(
     let count = events.len() as i64;
     world.publish(events).await;
     world.waiting_reach(count).await;
+    // A row that is still in the outbox would be sent again, and a plain handler sees such copies.
+    eventually("the outbox is empty", async || world.rows("outbox").await == 0).await;
     relay.shutdown().await.unwrap();
     start(world.service(InMemory::new()).subscription(subscription)).await
 }

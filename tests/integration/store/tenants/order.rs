@@ -41,6 +41,7 @@ async fn one_tenants_retry_does_not_hold_anothers_equal_key() {
     let long = "b".repeat(1024);
     world.publish([of("a", 7, 0), of(&long, 7, 0), of("a", 7, 1), of(&long, 7, 1)]).await;
     seen.reach(&long, 2).await;
+    world.retrying_reach(1).await;
     world.waiting_reach(2).await;
     assert!(seen.of("a").is_empty());
     world.advance(HOUR);
@@ -63,6 +64,7 @@ async fn switching_it_on_or_off_while_messages_wait_swaps_none() {
         };
         let before = deploy(is_on_first).await;
         world.publish([of("a", 7, 0), of("a", 7, 1)]).await;
+        world.retrying_reach(1).await;
         world.waiting_reach(2).await;
         before.shutdown().await.unwrap();
 
