@@ -226,28 +226,34 @@ async fn paging_and_filters_miss_and_repeat_nothing() {
         assert_eq!(world.admin.count(&filter).await.unwrap(), found.len() as u64);
         found
     };
-    let sent = |change: &dyn Fn(&mut Filter)| {
-        let mut filter = Filter::new(Where::Sent);
-        change(&mut filter);
-        filter
-    };
-    assert_eq!(sorted(sent(&|filter| filter.event_type = Some("test.step".into()))).await, ids);
-    assert_eq!(
-        sorted(sent(&|filter| filter.key = Some("a".into()))).await,
-        ids.iter().copied().step_by(3).collect::<Vec<_>>()
-    );
-    assert_eq!(
-        sorted(
-            sent(&|filter| filter.correlation_id = Some(events[4].correlation_id().to_string()))
-        )
-        .await,
-        [ids[4]]
-    );
-    assert_eq!(sorted(sent(&|filter| filter.kind = Some(Kind::Delayed))).await, []);
-    assert_eq!(sorted(sent(&|filter| filter.since = Some(events[0].time() - ms(1000)))).await, ids);
-    assert_eq!(sorted(sent(&|filter| filter.until = Some(events[0].time() - ms(1000)))).await, []);
+    let (sent, before) = (|| Filter::new(Where::Sent), events[0].time() - ms(1000));
+    let of_a: Vec<_> = ids.iter().copied().step_by(3).collect();
+    assert_eq!(sorted(sent().event_type("test.step")).await, ids);
+    assert_eq!(sorted(sent().key("a")).await, of_a);
+    assert_eq!(sorted(sent().correlation_id(events[4].correlation_id().as_str())).await, [ids[4]]);
+    assert_eq!(sorted(sent().kind(Kind::Delayed)).await, []);
+    assert_eq!(sorted(sent().since(before)).await, ids);
+    assert_eq!(sorted(sent().until(before)).await, []);
     assert_eq!(sorted(Filter::new(Where::Processed)).await.len(), 90);
     assert_eq!(sorted(Filter::new(Where::Processed).subscription("y")).await, ids);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dead_letters_are_picked_by_error_cause_origin_and_row() {
+    let (world, dead) = (World::new().await, || Filter::new(Where::Dead));
+    world.bury(3, "acme", "'503 for order ' || n").await;
+    world.bury(1, "acme", "'no'").await;
+    world.run("update @dead set subscription = null where seq = 1").await;
+    world.run("update @dead set causation_id = 'first' where seq = 3").await;
+    let rows = async |filter: Filter| {
+        let page = world.admin.list(&filter, None, 10).await.unwrap();
+        page.entries.iter().rev().flat_map(|entry| entry.row).collect::<Vec<_>>()
+    };
+    assert_eq!(rows(dead().unsent()).await, [1]);
+    assert_eq!(rows(dead().error("503 for order 2")).await, [2]);
+    assert_eq!(rows(dead().causation_id("first")).await, [3]);
+    assert_eq!(rows(dead().cause("503 for order N")).await, [1, 2, 3]);
+    assert_eq!(rows(dead().rows([1, 3])).await, [1, 3]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
