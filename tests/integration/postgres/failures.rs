@@ -164,7 +164,7 @@ async fn a_server_that_closes_idle_sessions_leaves_the_service_ready() {
     let service = start(builder.configure(unhurried)).await;
     let changes = || service.health().loops().iter().map(|one| one.since()).collect::<Vec<_>>();
     let at_start = changes();
-    for number in 0..2 {
+    for number in 0..3 {
         let mut idle =
             Conn::establish(&with_option(&world.url, "options=-cidle_session_timeout%3D3500"))
                 .await
