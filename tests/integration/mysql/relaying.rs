@@ -35,7 +35,7 @@ async fn a_key_that_waits_holds_back_none_that_differs_in_case_accent_or_a_space
     world.the_stuck().await;
     world.publish(ALIKE.map(|key| step(key, 1))).await;
     eventually("the others are handled", async || seen.lock().len() == 4).await;
-    eventually("all are sent", async || world.rows("outbox").await == 0).await;
+    world.all_sent().await;
     for key in ALIKE {
         let mut filter = ferrybox::admin::Filter::new(Where::Sent);
         filter.key = Some(key.to_owned());

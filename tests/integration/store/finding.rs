@@ -32,7 +32,7 @@ async fn one_search_finds_every_state_by_whatever_an_operator_has() {
     world.publish([stuck.clone(), foreign, of_acme("other.c")]).await;
     world.retrying_reach(1).await;
     world.dead_reach(1).await;
-    eventually("all have settled", async || world.rows("outbox").await == 0).await;
+    world.all_sent().await;
     service.shutdown().await.unwrap();
     world.publish([of_acme("shop.d")]).await;
     let later = async |conn: &mut Conn| {

@@ -13,7 +13,7 @@ async fn with_one_bad_event(wire: impl FnOnce(Subscription) -> Subscription) -> 
     let patient = |settings: &mut Settings| settings.handlers.slow_key_after = ms(60_000);
     let _service =
         start(world.service(InMemory::new()).subscription(subscription).configure(patient)).await;
-    eventually("the outbox is empty", async || world.rows("outbox").await == 0).await;
+    world.all_sent().await;
     world.effects_reach(19 * 30 + 5).await;
     world.retrying_reach(1).await;
 

@@ -208,7 +208,7 @@ async fn a_retrying_message_holds_its_key_and_a_dead_one_releases_it() {
     )
     .await;
     world.publish(rounds(2, 4)).await;
-    eventually("the outbox is empty", async || world.rows("outbox").await == 0).await;
+    world.all_sent().await;
     world.effects_reach(13).await;
     world.retrying_reach(1).await;
     assert_eq!(

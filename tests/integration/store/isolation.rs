@@ -34,7 +34,7 @@ async fn a_slow_key_moves_to_the_inbox_and_other_keys_flow() {
             .await;
     world.publish((0..400).map(|number| step("slow", number)).chain([step("other", 0)])).await;
     eventually("the other key is handled", async || *seen.lock() == [step("other", 0)]).await;
-    eventually("the slow one is confirmed", async || world.rows("outbox").await == 0).await;
+    world.all_sent().await;
     gate.send_replace(true);
     world.drained().await;
     assert!(seen.lock()[1..].iter().map(|step| step.number).eq(0..400));

@@ -247,6 +247,10 @@ impl World {
         .await;
     }
 
+    pub async fn all_sent(&self) {
+        eventually("the outbox is empty", async || self.rows("outbox").await == 0).await;
+    }
+
     /// Waits until nothing is pending or waiting.
     pub async fn drained(&self) {
         let left = "select (select count(*) from @outbox) + (select count(*) from @waiting) + (select count(*) from @queues)";

@@ -19,7 +19,7 @@ async fn a_service_that_stops_holds_up_nobody_on_its_transport_and_loses_nothing
     let _staying = start(builder.configure(small_window)).await;
     other().await.shutdown().await.unwrap();
     world.publish(rounds(5, 20)).await;
-    eventually("the outbox is empty", async || world.rows("outbox").await == 0).await;
+    world.all_sent().await;
     let back = other().await;
     world.drained().await;
     assert_eq!(

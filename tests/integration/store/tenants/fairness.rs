@@ -63,7 +63,7 @@ async fn with_backlog(
     world.publish(events).await;
     world.waiting_reach(count).await;
     // A row that is still in the outbox would be sent again, and a plain handler sees such copies.
-    eventually("the outbox is empty", async || world.rows("outbox").await == 0).await;
+    world.all_sent().await;
     relay.shutdown().await.unwrap();
     start(world.service(InMemory::new()).subscription(subscription)).await
 }
